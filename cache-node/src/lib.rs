@@ -1,0 +1,1 @@
+//! The cache on a node, and the file system over it.

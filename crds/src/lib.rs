@@ -1,0 +1,1 @@
+//! Larder's Kubernetes resources.

@@ -1,0 +1,1 @@
+//! The CSI plugin, which holds a node's mounts.

@@ -1,0 +1,1 @@
+//! The namespace, its leases and the upload queue.

@@ -1,0 +1,1 @@
+//! Turns Larder's resources into pods and volumes.

@@ -1,0 +1,1 @@
+//! What Larder's parts say to each other.
