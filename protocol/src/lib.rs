@@ -1,1 +1,20 @@
-//! What Larder's parts say to each other.
+//! What Larder's parts say to each other: the gRPC services, ids, volume settings and the hand-over of mounts.
+//!
+//! Everything here is spoken between neighbouring versions, so fields are added and never renumbered or renamed.
+
+pub mod client;
+pub mod control;
+mod error;
+mod ids;
+pub mod net;
+pub mod policy;
+pub mod units;
+
+pub use error::{Error, Result};
+pub use ids::{Ino, now};
+
+/// The generated messages, clients and servers.
+#[allow(clippy::large_enum_variant)]
+pub mod pb {
+    tonic::include_proto!("larder.v1");
+}

@@ -1,0 +1,101 @@
+//! Commands that travel through a mount, so that they work in a pod and reach only that volume.
+//!
+//! A command is a `getxattr` whose name is [`PREFIX`] and a [`Request`] in JSON; the value is a [`Reply`] in JSON.
+//! That works on read-only mounts and opens nothing. No command takes long: callers repeat those that wait.
+
+use std::{collections::BTreeMap, path::Path};
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{Error, Result};
+
+pub const PREFIX: &str = "larder.control.";
+const MAX_REPLY: usize = 64 << 10;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "snake_case")]
+pub enum Request {
+    /// Answered with [`Status`].
+    Status,
+    /// Answered with [`Stats`].
+    Stats,
+    /// Answered with [`Progress`]. `mark` is 0 at first, then the one from the first answer.
+    Flush { mark: u64 },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply<T> {
+    Ok(T),
+    Error { errno: i32, message: String },
+}
+
+/// Of a file, or summed over a directory's subtree.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub size: u64,
+    pub files: u64,
+    pub cached_bytes: u64,
+    pub dirty_bytes: u64,
+    /// Cached bytes by medium.
+    pub tiers: BTreeMap<String, u64>,
+    /// Uploads, renames and deletes that the source has not seen.
+    pub pending_changes: u64,
+    pub upload_error: Option<String>,
+    /// The subtree was too large to sum in the time that one command may take.
+    pub partial: bool,
+}
+
+/// For one volume on one node, since the server started.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Stats {
+    pub server_pid: u32,
+    pub passthrough: bool,
+    pub passthrough_opens: u64,
+    pub cache_disabled: u64,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    pub cache_hit_ratio: f64,
+    pub cache_errors: u64,
+    pub cache_load_calls: u64,
+    pub cache_load_volume: u64,
+    pub cache_store_calls: u64,
+    pub cache_store_volume: u64,
+    pub cache_delete_calls: u64,
+    pub backend_load_calls: u64,
+    pub backend_load_volume: u64,
+    pub backend_store_calls: u64,
+    pub backend_store_volume: u64,
+    pub backend_delete_calls: u64,
+    pub peer_load_calls: u64,
+    pub peer_load_volume: u64,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    pub mark: u64,
+    pub pending_changes: u64,
+    pub pending_bytes: u64,
+    /// Why the last attempt failed. The server keeps trying.
+    pub error: Option<String>,
+}
+
+/// Sends a command to the server behind `path`. Blocks.
+pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
+    let name = format!("{PREFIX}{}", serde_json::to_string(request).map_err(|error| Error::io(error.to_string()))?);
+    let mut value = vec![0; MAX_REPLY];
+    let length = rustix::fs::getxattr(path, name, &mut value[..]).map_err(|errno| match errno {
+        rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::NODATA => {
+            Error::invalid(format!("{} is not in a Larder mount", path.display()))
+        }
+        errno => Error::from(errno).context(path.display()),
+    })?;
+    match serde_json::from_slice(&value[..length]) {
+        Ok(Reply::Ok(answer)) => Ok(answer),
+        Ok(Reply::Error { errno, message }) => Err(Error::new(errno, message).context(path.display())),
+        Err(error) => Err(Error::io(format!("the server's answer makes no sense to this version: {error}"))),
+    }
+}

@@ -1,0 +1,93 @@
+//! Connections. An address is `HOST:PORT` or `unix:PATH`.
+
+use std::{net::SocketAddr, time::Duration};
+
+use tokio::net::{TcpListener, UnixListener};
+use tokio_stream::wrappers::UnixListenerStream;
+use tokio_util::sync::CancellationToken;
+use tonic::{
+    service::Routes,
+    transport::{Channel, Endpoint, Server, server::TcpIncoming},
+};
+
+use crate::{Error, Result};
+
+/// The largest message that any service takes or sends.
+pub const MAX_MESSAGE: usize = 32 << 20;
+
+const WINDOW: u32 = 8 << 20;
+const PING: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// How this process dials and listens.
+#[derive(Clone, Debug, Default)]
+pub struct Network {}
+
+pub enum Listener {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Listener {
+    /// Replaces a socket file that an earlier process left behind.
+    pub async fn bind(address: &str) -> Result<Self> {
+        let bound = match address.strip_prefix("unix:") {
+            Some(path) => {
+                let _ = tokio::fs::remove_file(path).await;
+                UnixListener::bind(path).map(Self::Unix)
+            }
+            None => TcpListener::bind(address).await.map(Self::Tcp),
+        };
+        bound.map_err(|error| Error::from(error).context(format!("can't listen on {address}")))
+    }
+
+    pub fn tcp_address(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Tcp(listener) => listener.local_addr().ok(),
+            Self::Unix(_) => None,
+        }
+    }
+}
+
+impl Network {
+    /// Connects on first use, and again after each failure.
+    pub fn channel(&self, address: &str) -> Result<Channel> {
+        let uri = if address.starts_with("unix:") { address.to_owned() } else { format!("http://{address}") };
+        let endpoint = Endpoint::from_shared(uri).map_err(|_| Error::invalid(format!("bad address {address:?}")))?;
+        Ok(endpoint
+            .connect_timeout(Duration::from_secs(2))
+            .http2_keep_alive_interval(PING)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(4 * WINDOW)
+            .connect_lazy())
+    }
+
+    /// Serves until `stop`, without waiting for calls in flight: callers repeat them elsewhere.
+    pub async fn serve(&self, listener: Listener, routes: Routes, stop: CancellationToken) -> Result<()> {
+        let router = Server::builder()
+            .http2_keepalive_interval(Some(5 * PING))
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(4 * WINDOW)
+            .add_routes(routes);
+        let serving = async {
+            match listener {
+                Listener::Tcp(listener) => {
+                    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+                    router.serve_with_incoming_shutdown(incoming, stop.cancelled()).await
+                }
+                Listener::Unix(listener) => {
+                    router.serve_with_incoming_shutdown(UnixListenerStream::new(listener), stop.cancelled()).await
+                }
+            }
+        };
+        let abandoned = async {
+            stop.cancelled().await;
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        };
+        tokio::select! {
+            result = serving => result.map_err(|error| Error::io(format!("the RPC server failed: {error}"))),
+            () = abandoned => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! A volume's settings, with every default filled in, and the shape of a node's cache.
+
+use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Error, Result,
+    units::{Size, Span},
+};
+
+/// An enum of words. Case, `_` and `-` don't count when reading, which admits other products' spellings.
+macro_rules! words {
+    ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $variant:ident = $word:literal,)+ }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub enum $name { $($(#[$meta])* #[serde(rename = $word)] $variant,)+ }
+
+        impl $name {
+            pub const WORDS: &[&str] = &[$($word),+];
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(Self::WORDS[*self as usize])
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = Error;
+
+            fn from_str(text: &str) -> Result<Self> {
+                let plain = text.replace(['_', '-'], "");
+                $(if plain.eq_ignore_ascii_case($word) { return Ok(Self::$variant); })+
+                Err(Error::invalid(format!("{text:?} is not one of {}", Self::WORDS.join(", "))))
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = Error;
+
+            fn try_from(text: String) -> Result<Self> {
+                text.parse()
+            }
+        }
+    };
+}
+
+words! {
+    /// Where data must be before `close` and `fsync` return.
+    WriteMode {
+        Cache = "cache",
+        Through = "through",
+        CacheThrough = "cacheThrough",
+        #[default]
+        AsyncThrough = "asyncThrough",
+    }
+}
+
+words! {
+    /// Whether each open asks the source.
+    Consistency {
+        #[default]
+        None = "none",
+        Always = "always",
+    }
+}
+
+words! {
+    /// What a miss loads beyond the bytes that were asked for.
+    AutoLoad {
+        #[default]
+        Adaptive = "adaptive",
+        WholeFile = "wholeFile",
+        None = "none",
+    }
+}
+
+words! {
+    /// What a tier is made of, fastest first.
+    Medium {
+        Memory = "memory",
+        #[default]
+        Ssd = "ssd",
+        Hdd = "hdd",
+    }
+}
+
+impl WriteMode {
+    /// Callers wait for the source.
+    pub fn is_synchronous(self) -> bool {
+        matches!(self, Self::Through | Self::CacheThrough)
+    }
+}
+
+/// Unknown fields are ignored, because a newer version may have written them.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct VolumeSpec {
+    /// None for a scratch volume.
+    pub source: Option<SourceSpec>,
+    pub read_only: bool,
+    pub write_mode: WriteMode,
+    pub consistency: Consistency,
+    /// 0: never.
+    pub refresh_interval: Span,
+    pub auto_load: AutoLoad,
+    pub replicas: u32,
+    pub passthrough: bool,
+    pub imported: Imported,
+    pub quota: Option<Size>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct SourceSpec {
+    pub url: String,
+    /// OpenDAL's options. Never credentials: this is stored.
+    pub options: BTreeMap<String, String>,
+    /// It can't be opened without the `Credentials` that travel beside it.
+    pub needs_credentials: bool,
+    /// It may use the process's own environment, profiles and cloud identity.
+    pub ambient_credentials: bool,
+    /// It may reach link-local addresses.
+    pub link_local: bool,
+}
+
+/// The owner and permissions of what comes from the source.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Imported {
+    pub uid: u32,
+    pub gid: u32,
+    pub file_mode: u32,
+    pub dir_mode: u32,
+}
+
+impl Default for Imported {
+    fn default() -> Self {
+        Self { uid: 0, gid: 0, file_mode: 0o666, dir_mode: 0o777 }
+    }
+}
+
+impl Default for VolumeSpec {
+    fn default() -> Self {
+        Self {
+            source: None,
+            read_only: false,
+            write_mode: WriteMode::default(),
+            consistency: Consistency::default(),
+            refresh_interval: Span::secs(60),
+            auto_load: AutoLoad::default(),
+            replicas: 2,
+            passthrough: true,
+            imported: Imported::default(),
+            quota: None,
+        }
+    }
+}
+
+impl VolumeSpec {
+    pub fn from_json(json: &str) -> Result<Self> {
+        serde_json::from_str(json).map_err(|error| Error::invalid(format!("bad volume settings: {error}")))
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("settings are plain data")
+    }
+}
+
+/// One folder of a node's cache, or its memory. Written `MEDIUM:DIR:SIZE`, with no DIR for memory.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Tier {
+    pub medium: Medium,
+    /// Empty for memory.
+    pub path: PathBuf,
+    pub size: Size,
+}
+
+impl FromStr for Tier {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let bad = || Error::invalid(format!("{text:?} is not a tier; write it like ssd:/mnt/cache:50Gi or memory:1Gi"));
+        let (medium, rest) = text.split_once(':').ok_or_else(bad)?;
+        let (path, size) = rest.rsplit_once(':').unwrap_or(("", rest));
+        let tier = Self { medium: medium.parse()?, path: path.into(), size: size.parse()? };
+        if path.is_empty() == (tier.medium == Medium::Memory) { Ok(tier) } else { Err(bad()) }
+    }
+}
+
+impl fmt::Display for Tier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}:{}", self.medium, self.path.display(), self.size)
+    }
+}
