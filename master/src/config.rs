@@ -1,0 +1,32 @@
+//! What a master is started with.
+
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+
+use larder_protocol::net::Network;
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    /// Holds the log and the namespace. Made if missing.
+    pub dir: PathBuf,
+    pub id: u64,
+    /// Every master's address by its id, this one included. The lowest id founds a new cluster.
+    pub peers: BTreeMap<u64, String>,
+    pub lease: Duration,
+    /// How long a restarting node keeps its write tokens and locks.
+    pub grace_period: Duration,
+    pub network: Network,
+}
+
+impl Config {
+    /// One replica with the default times.
+    pub fn single(dir: PathBuf, address: String) -> Self {
+        Self {
+            dir,
+            id: 0,
+            peers: BTreeMap::from([(0, address)]),
+            lease: Duration::from_secs(12),
+            grace_period: Duration::from_secs(120),
+            network: Network::default(),
+        }
+    }
+}
