@@ -5,7 +5,10 @@
 pub mod client;
 pub mod control;
 mod error;
+pub mod handover;
 mod ids;
+pub mod metrics;
+pub mod mount;
 pub mod net;
 pub mod policy;
 pub mod units;

@@ -1,0 +1,16 @@
+//! Keeps mounts alive by keeping their descriptors in two processes.
+//!
+//! A [`Holder`] makes mounts and offers them to the [`Server`], which answers the kernel. Whichever of the two is
+//! restarted gets them back from the other. Every call blocks.
+
+mod holder;
+mod message;
+mod server;
+pub(crate) mod socket;
+#[cfg(test)]
+mod tests;
+
+pub use holder::Holder;
+pub use server::{Server, Serving, serve};
+
+pub use crate::mount::Connection;

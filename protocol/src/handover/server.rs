@@ -1,0 +1,145 @@
+//! The side that answers the kernel.
+
+use std::{
+    collections::BTreeMap,
+    path::Path,
+    sync::{Arc, Weak},
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+
+use super::{Connection, message::Message, socket::Socket};
+use crate::Result;
+
+/// Called on plain threads, several at once.
+pub trait Server: Send + Sync + 'static {
+    /// Blocks until the connection is served, or says why not; after a failure it may be offered again.
+    /// One that is among `connections` comes as that same `Arc`, and never in two calls at once.
+    fn attach(&self, connection: &Arc<Connection>) -> Result<()>;
+
+    /// Those being served, which a restarted holder gets back.
+    fn connections(&self) -> Vec<Arc<Connection>>;
+
+    /// A holder has offered all that it holds (maybe nothing), and each of those `attach` calls has returned.
+    fn synced(&self);
+
+    /// How long holders are to wait for a successor before they abort its connections.
+    fn grace_period(&self) -> Duration;
+}
+
+/// Hangs up on holders when dropped. Their connections are left as they are.
+pub struct Serving(Arc<Shared>);
+
+struct Shared {
+    server: Arc<dyn Server>,
+    listener: Socket,
+    /// None once stopped.
+    holders: Mutex<Option<Vec<Weak<Socket>>>>,
+    attaching: Mutex<BTreeMap<u64, Weak<Attaching>>>,
+}
+
+struct Attaching {
+    connection: Arc<Connection>,
+    turn: Mutex<()>,
+}
+
+/// Listens on `socket`, on threads of its own.
+pub fn serve(socket: &Path, server: Arc<dyn Server>) -> Result<Serving> {
+    let listener =
+        Socket::listen(socket).map_err(|error| error.context(format!("can't listen on {}", socket.display())))?;
+    let shared = Arc::new(Shared { server, listener, holders: Mutex::new(Some(vec![])), attaching: Mutex::default() });
+    let serving = Serving(shared.clone());
+    spawn(move || shared.accept_holders())?;
+    Ok(serving)
+}
+
+impl Drop for Serving {
+    fn drop(&mut self) {
+        let holders = self.0.holders.lock().take();
+        self.0.listener.close();
+        holders.iter().flatten().filter_map(Weak::upgrade).for_each(|holder| holder.close());
+    }
+}
+
+impl Shared {
+    fn accept_holders(self: Arc<Self>) {
+        while self.holders.lock().is_some() {
+            let Ok(holder) = self.listener.accept().map(Arc::new) else {
+                thread::sleep(Duration::from_millis(20));
+                continue;
+            };
+            let mut holders = self.holders.lock();
+            let Some(holders) = holders.as_mut() else { return };
+            holders.retain(|holder| holder.strong_count() > 0);
+            holders.push(Arc::downgrade(&holder));
+            let shared = self.clone();
+            // Without a thread the socket is dropped, and the holder dials again.
+            let _ = spawn(move || {
+                match shared.converse(&holder) {
+                    Err(error) if ![libc::ECONNRESET, libc::EPIPE].contains(&error.errno) => {
+                        tracing::warn!(%error, "hanging up on the holder of the mounts");
+                    }
+                    _ => tracing::debug!("the holder of the mounts has gone"),
+                }
+                holder.close();
+            });
+        }
+    }
+
+    fn converse(self: &Arc<Self>, holder: &Arc<Socket>) -> Result<()> {
+        for connection in self.known().values() {
+            holder.send_connection(connection)?;
+        }
+        holder.send_hello(self.server.grace_period())?;
+        let mut offers: Vec<JoinHandle<()>> = Vec::new();
+        loop {
+            match holder.next_message()? {
+                Message::Connection(connection) => {
+                    let (attaching, shared, holder) = (self.admit(connection), self.clone(), holder.clone());
+                    offers.retain(|offer| !offer.is_finished());
+                    offers.push(spawn(move || shared.attach(&attaching, &holder))?);
+                }
+                Message::Synced => {
+                    let (offers, server) = (std::mem::take(&mut offers), self.server.clone());
+                    spawn(move || {
+                        offers.into_iter().for_each(|offer| drop(offer.join()));
+                        server.synced();
+                    })?;
+                }
+                Message::Hello { .. } | Message::Attached { .. } | Message::Unknown => {}
+            }
+        }
+    }
+
+    /// With those still being attached, of which we may have the only copy.
+    fn known(&self) -> BTreeMap<u64, Arc<Connection>> {
+        let attaching: Vec<_> = self.attaching.lock().values().filter_map(Weak::upgrade).collect();
+        let all = attaching.iter().map(|attaching| attaching.connection.clone()).chain(self.server.connections());
+        all.filter(|connection| connection.is_alive()).map(|connection| (connection.id(), connection)).collect()
+    }
+
+    fn admit(&self, offered: Connection) -> Arc<Attaching> {
+        let id = offered.id();
+        let connection = self.known().remove(&id).unwrap_or_else(|| Arc::new(offered));
+        let mut all = self.attaching.lock();
+        all.retain(|_, attaching| attaching.strong_count() > 0);
+        let attaching = all.get(&id).and_then(Weak::upgrade);
+        let attaching = attaching.unwrap_or_else(|| Arc::new(Attaching { connection, turn: Mutex::new(()) }));
+        all.insert(id, Arc::downgrade(&attaching));
+        attaching
+    }
+
+    fn attach(&self, attaching: &Attaching, holder: &Socket) {
+        let _turn = attaching.turn.lock();
+        let outcome = self.server.attach(&attaching.connection);
+        if holder.send_attached(attaching.connection.id(), outcome).is_err() {
+            holder.close();
+        }
+    }
+}
+
+fn spawn(work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    Ok(thread::Builder::new().name("handover".into()).spawn(work)?)
+}

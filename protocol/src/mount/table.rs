@@ -1,0 +1,86 @@
+//! This process's mount table.
+
+use std::{
+    ffi::OsString,
+    os::unix::ffi::OsStringExt,
+    path::{Path, PathBuf},
+};
+
+use crate::{Error, Result};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Entry {
+    /// Shared by a mount and its bind mounts.
+    pub device: (u32, u32),
+    /// The directory of the file system that shows at `mountpoint`.
+    pub root: PathBuf,
+    pub mountpoint: PathBuf,
+    pub read_only: bool,
+    pub file_system: String,
+    /// For our mounts, the volume.
+    pub source: String,
+}
+
+impl Entry {
+    pub fn is_larder(&self) -> bool {
+        self.file_system == super::FILE_SYSTEM
+    }
+}
+
+/// Oldest first.
+pub fn table() -> Result<Vec<Entry>> {
+    let text =
+        std::fs::read("/proc/self/mountinfo").map_err(|error| Error::from(error).context("can't list mounts"))?;
+    Ok(text.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// The topmost mount on a path that came from [`super::resolve`].
+pub fn at(mountpoint: &Path) -> Result<Option<Entry>> {
+    Ok(table()?.into_iter().rfind(|entry| entry.mountpoint == mountpoint))
+}
+
+fn parse(line: &[u8]) -> Option<Entry> {
+    let mut fields = line.split(|&byte| byte == b' ').skip(2);
+    let (major, minor) = str::from_utf8(fields.next()?).ok()?.split_once(':')?;
+    let (root, mountpoint, options) = (fields.next()?, fields.next()?, fields.next()?);
+    let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
+    Some(Entry {
+        device: (major.parse().ok()?, minor.parse().ok()?),
+        root: unescape(root).into(),
+        mountpoint: unescape(mountpoint).into(),
+        read_only: options.starts_with(b"ro"),
+        file_system: unescape(fields.next()?).to_string_lossy().into(),
+        source: unescape(fields.next()?).to_string_lossy().into(),
+    })
+}
+
+/// The kernel writes awkward bytes as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> OsString {
+    let mut bytes = Vec::with_capacity(field.len());
+    while let Some((&first, rest)) = field.split_first() {
+        let digits = rest.get(..3).filter(|_| first == b'\\');
+        let escaped = digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(first));
+        field = if escaped.is_some() { &rest[3..] } else { rest };
+    }
+    OsString::from_vec(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_a_bind_mount_with_awkward_names() {
+        let line = br"71 29 0:53 /a\134b /mnt/my\040data ro,nosuid shared:4 master:1 - fuse.larder v\0401 rw,user_id=0";
+        let entry = parse(line).unwrap();
+        assert!(entry.is_larder() && entry.read_only);
+        assert_eq!((entry.device, entry.source.as_str()), ((0, 53), "v 1"));
+        assert_eq!((entry.root, entry.mountpoint), (r"/a\b".into(), "/mnt/my data".into()));
+    }
+
+    #[test]
+    fn finds_proc_in_the_real_table() {
+        assert_eq!(at(Path::new("/proc")).unwrap().unwrap().file_system, "proc");
+    }
+}
