@@ -1,1 +1,22 @@
-//! Larder's Kubernetes resources.
+//! Larder's Kubernetes resources, and the definitions that are generated from them.
+//!
+//! A spec is kept as it was written and parsed on demand, so that one malformed resource stops no watch and can be
+//! told what is wrong with it. Unknown fields are errors. Doc comments on fields are what `kubectl explain` shows.
+
+mod cluster;
+mod definition;
+mod field;
+mod mount;
+mod object;
+mod status;
+mod yaml;
+
+pub use cluster::{Access, CacheCluster, CacheClusterSpec, Scheduling, Storage};
+pub use definition::definitions;
+pub use mount::{CacheMount, CacheMountSpec};
+pub use object::{Object, Spec};
+pub use status::{CacheClusterStatus, CacheMountStatus, Condition};
+pub use yaml::read_cache_mount;
+
+pub const GROUP: &str = "larderfs.io";
+pub const VERSION: &str = "v1alpha1";

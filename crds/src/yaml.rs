@@ -1,0 +1,119 @@
+//! Resources in files. The only module that knows the YAML library.
+
+use std::{fs::File, io::Read, path::Path};
+
+use larder_protocol::{Error, Result};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::{CacheMountSpec, GROUP, Spec, VERSION};
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+/// The parser's time grows with the square of the nesting, and only then does it apply its own limit.
+const MAX_BRACKETS: usize = 10_000;
+
+/// The one CacheMount in a YAML or JSON file, which may hold other resources too. Blocks.
+pub fn read_cache_mount(path: &Path) -> Result<CacheMountSpec> {
+    let read = || {
+        let mut bytes = Vec::new();
+        File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(Error::invalid("larger than 1 MiB, so not a CacheMount"));
+        }
+        cache_mount(&bytes)
+    };
+    read().map_err(|error| error.context(path.display()))
+}
+
+fn cache_mount(bytes: &[u8]) -> Result<CacheMountSpec> {
+    let text = decode(bytes).ok_or_else(|| Error::invalid("not text; save it as UTF-8"))?;
+    if text.matches(['[', '{']).count() > MAX_BRACKETS {
+        return Err(Error::invalid(format!("more than {MAX_BRACKETS} brackets, so not a CacheMount")));
+    }
+    let mut mounts = Vec::new();
+    for document in serde_yaml::Deserializer::from_str(text.trim_start_matches('\u{feff}')) {
+        let bad = |error: &dyn std::fmt::Display| Error::invalid(format!("bad YAML: {error}"));
+        // By way of YAML's own values, which refuse a key that is given twice.
+        let mut document = serde_yaml::Value::deserialize(document).map_err(|error| bad(&error))?;
+        document.apply_merge().map_err(|error| bad(&error))?;
+        let document = serde_json::to_value(document).map_err(|error| bad(&error))?;
+        if document["kind"] == CacheMountSpec::KIND {
+            mounts.push(document);
+        }
+    }
+    let [mount] = mounts.as_slice() else {
+        return Err(Error::invalid(format!("{} documents have `kind: CacheMount`; there must be one", mounts.len())));
+    };
+    if mount["apiVersion"] != format!("{GROUP}/{VERSION}") {
+        return Err(Error::invalid(format!("apiVersion: {} is not {GROUP}/{VERSION}", mount["apiVersion"])));
+    }
+    let known = ["apiVersion", "kind", "metadata", "spec", "status"];
+    if let Some(name) = mount.as_object().and_then(|fields| fields.keys().find(|name| !known.contains(&name.as_str())))
+    {
+        return Err(Error::invalid(format!("unknown field `{name}`; settings go under `spec`")));
+    }
+    CacheMountSpec::parse(mount.get("spec").unwrap_or(&Value::Null))
+}
+
+/// UTF-8, or the UTF-16 that PowerShell's `>` writes.
+fn decode(bytes: &[u8]) -> Option<String> {
+    let unit: fn([u8; 2]) -> u16 = match bytes {
+        [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, ..] => u16::from_be_bytes,
+        _ => return String::from_utf8(bytes.to_vec()).ok(),
+    };
+    let (pairs, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+}
+
+#[cfg(test)]
+pub fn to_text(value: &Value) -> String {
+    let mut value = value.clone();
+    value.sort_all_objects();
+    serde_yaml::to_string(&value).unwrap()
+}
+
+#[cfg(test)]
+mod tests {
+    use larder_protocol::{policy::VolumeSpec, units::Span};
+
+    use super::*;
+
+    const FILE: &str = "kind: Secret\n---\n---\napiVersion: larderfs.io/v1alpha1\nkind: CacheMount\nspec:\n  \
+        source: {url: \"s3://data/é\"}\n  refreshInterval: 0\n  imported:\n    fileMode: 0644\n    dirMode: 0o750\n";
+
+    #[test]
+    fn every_encoding_gives_the_same_settings() {
+        let marked = format!("\u{feff}{}", FILE.replace('\n', "\r\n"));
+        let encodings: [Vec<u8>; 5] = [
+            FILE.into(),
+            marked.clone().into(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            FILE.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        ];
+        for bytes in encodings {
+            let volume = cache_mount(&bytes).unwrap().volume(VolumeSpec::default()).unwrap();
+            assert_eq!(volume.source.unwrap().url, "s3://data/é");
+            assert_eq!((volume.imported.file_mode, volume.imported.dir_mode), (0o644, 0o750));
+            assert_eq!(volume.refresh_interval, Span::secs(0));
+        }
+    }
+
+    #[test]
+    fn a_bad_file_is_refused_with_the_cause() {
+        for (bytes, cause) in [
+            (Vec::new(), "0 documents"),
+            (format!("{FILE}---\n{FILE}").into(), "2 documents"),
+            (FILE.replace("v1alpha1", "v2").into(), "apiVersion"),
+            (FILE.replace("spec:", "specs:").into(), "`specs`"),
+            (format!("{FILE}  refreshInterval: 1s\n").into(), "duplicate"),
+            (format!("{FILE}\tquota: [").into(), "line"),
+            ("[".repeat(500_000).into(), "brackets"),
+            (vec![0xc3, 0x28, 0xff], "UTF-8"),
+        ] {
+            let message = cache_mount(&bytes).unwrap_err().message;
+            assert!(message.contains(cause), "{message}");
+        }
+    }
+}
