@@ -1,6 +1,11 @@
 //! What a master is started with.
 
-use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+use std::{
+    collections::BTreeMap,
+    path::PathBuf,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use larder_protocol::net::Network;
 
@@ -9,12 +14,14 @@ pub struct Config {
     /// Holds the log and the namespace. Made if missing.
     pub dir: PathBuf,
     pub id: u64,
-    /// Every master's address by its id, this one included. The lowest id founds a new cluster.
+    /// The wanted members' addresses by id. A master that is not among them is leaving.
     pub peers: BTreeMap<u64, String>,
     pub lease: Duration,
     /// How long a restarting node keeps its write tokens and locks.
     pub grace_period: Duration,
     pub network: Network,
+    /// Set while restarting another master would do no harm.
+    pub ready: Arc<AtomicBool>,
 }
 
 impl Config {
@@ -27,6 +34,7 @@ impl Config {
             lease: Duration::from_secs(12),
             grace_period: Duration::from_secs(120),
             network: Network::default(),
+            ready: Arc::default(),
         }
     }
 }
