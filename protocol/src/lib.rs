@@ -11,6 +11,7 @@ pub mod metrics;
 pub mod mount;
 pub mod net;
 pub mod policy;
+pub mod provision;
 pub mod units;
 
 pub use error::{Error, Result};
