@@ -1,1 +1,21 @@
-//! The storage behind a volume, through OpenDAL.
+//! The storage behind a volume: object stores and file servers through OpenDAL, and local directories.
+//!
+//! - A key reaches the source exactly as given, or is refused. Names that can't be reached are not listed.
+//! - A read yields the bytes of one version of an object, or fails.
+//! - Listing, `stat` and writing describe one version by the same `Object`.
+//! - Every call ends: passing faults are retried for some seconds, and then the caller gets an errno.
+//! - Credentials appear in no message, and the process's own are used only where the spec allows.
+
+mod address;
+mod directory;
+mod link_local;
+mod names;
+mod options;
+mod remote;
+mod source;
+mod version;
+
+pub use address::local_path;
+pub use options::split_secrets;
+pub use source::{ByteStream, Found, Listing, Source};
+pub use version::same_version;

@@ -1,0 +1,178 @@
+//! Sources that are reached over HTTP.
+//!
+//! Calls go to OpenDAL's service rather than its `Operator`, which trims the spaces around a path.
+
+mod connect;
+mod failure;
+mod list;
+mod read;
+mod retry;
+mod transport;
+
+use larder_protocol::{Error, Result, pb::Object, policy::SourceSpec};
+use opendal::{
+    ErrorKind, HttpTransporter, Metadata, OperationContext,
+    raw::{OpStat, Service, Servicer},
+};
+
+use self::{
+    failure::Wording,
+    retry::retry,
+    transport::{Reach, Transport},
+};
+use crate::{
+    Found,
+    address::{self, Address, Scheme},
+    link_local,
+    options::Options,
+    version::{SECOND, bare_etag},
+};
+
+pub(crate) struct Remote {
+    scheme: Scheme,
+    root: String,
+    service: Servicer,
+    context: OperationContext,
+    wording: Wording,
+}
+
+impl Remote {
+    pub fn new(spec: &SourceSpec, address: Address, mut options: Options) -> Result<Self> {
+        let (scheme, ambient) = (address.scheme, spec.ambient_credentials);
+        let endpoint = connect::complete(&address, &mut options, ambient)?;
+        if let Some(endpoint) = endpoint.as_ref().filter(|_| !spec.link_local) {
+            link_local::check(endpoint)?;
+        }
+        let http = HttpTransporter::new(Transport::new(Reach {
+            link_local: spec.link_local,
+            identity: ambient && scheme.has_buckets(),
+            proxy: !endpoint.as_ref().is_some_and(address::is_loopback),
+        }));
+        let wording = Wording {
+            scheme,
+            url: format!("{}/", spec.url.trim_end_matches('/')),
+            bucket: address.bucket.clone(),
+            server: options.get("endpoint").map_or_else(|| format!("the {scheme} service"), str::to_owned),
+            anonymous: options.is_on("skip_signature") || !(scheme.has_buckets() || connect::has_keys(&options)),
+            secrets: options.secrets.clone(),
+        };
+        let connected = connect::connect(&address, &options, ambient, &http).map_err(|error| {
+            Error::invalid(format!(
+                "bad {scheme} settings: {}; correct the options",
+                wording.scrub(error.message().into())
+            ))
+        })?;
+        let (context, service) =
+            connected.operator.with_context(OperationContext::new().with_http_transport(http)).into_parts();
+        Ok(Self { scheme, root: address.root, service, context, wording })
+    }
+
+    pub fn root(&self) -> &str {
+        &self.root
+    }
+
+    pub async fn check(&self) -> Result<()> {
+        let result = match self.scheme {
+            // The root need not have a page. Any answer but a call for credentials will do.
+            Scheme::Http => match self.head("index.html").await {
+                Err(error) if failure::status(&error) == Some(403) && self.wording.anonymous => Ok(()),
+                result => result.map(drop),
+            },
+            _ => self.has_entries("/").await.map(drop),
+        };
+        result.map_err(|error| {
+            let failure = self.wording.failure("read", "", &error);
+            if failure::status(&error) == Some(404) { Error::new(libc::ENOENT, failure.message) } else { failure }
+        })
+    }
+
+    async fn head(&self, path: &str) -> opendal::Result<Option<Metadata>> {
+        match retry!(self.service.stat(&self.context, path, OpStat::default())) {
+            Ok(reply) => Ok(Some(reply.into_metadata())),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn metadata(&self, key: &str) -> Result<Option<Metadata>> {
+        self.head(key).await.map_err(|error| self.wording.failure("look up", key, &error))
+    }
+
+    pub async fn stat(&self, key: &str) -> Result<Option<Object>> {
+        Ok(self.metadata(key).await?.filter(Metadata::is_file).map(|metadata| self.object(key, &metadata)))
+    }
+
+    pub async fn find(&self, key: &str) -> Result<Option<Found>> {
+        if self.scheme.has_directories() {
+            return Ok(self.metadata(key).await?.map(|metadata| self.found(key, &metadata)));
+        }
+        if self.scheme == Scheme::Http {
+            return self.find_on_web(key).await;
+        }
+        let dir = format!("{key}/");
+        let (file, is_dir) = tokio::join!(self.stat(key), self.has_entries(&dir));
+        if !is_dir.map_err(|error| self.wording.failure("list", &dir, &error))? {
+            return Ok(file?.map(Found::File));
+        }
+        // Some servers answer for a directory as if it were an empty object.
+        if file.is_ok_and(|file| file.is_some_and(|file| file.size > 0)) {
+            list::warn_of_clash(key);
+        }
+        Ok(Some(Found::Directory { mtime: 0 }))
+    }
+
+    /// Many web servers say nothing of their directories, so a name with no dot that is no file is taken for one.
+    async fn find_on_web(&self, key: &str) -> Result<Option<Found>> {
+        let directory = Ok(Some(Found::Directory { mtime: 0 }));
+        let has_dot = key.rsplit('/').next().is_some_and(|name| name.contains('.'));
+        match self.stat(key).await {
+            Ok(Some(object)) => Ok(Some(Found::File(object))),
+            Ok(None) | Err(Error { errno: libc::EACCES, .. }) if !has_dot => directory,
+            Ok(None) if self.has_page(key).await? => directory,
+            result => result.map(|_| None),
+        }
+    }
+
+    /// Whether the server has an index for the directory `key`, if only a forbidden one.
+    async fn has_page(&self, key: &str) -> Result<bool> {
+        let dir = format!("{key}/");
+        let open = || async {
+            let reader = self.service.read(&self.context, &dir, Default::default())?;
+            opendal::raw::oio::Read::open(&reader, (..).into()).await.map(drop)
+        };
+        match retry!(open()) {
+            Ok(()) => Ok(true),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(true),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            Err(error) => Err(self.wording.failure("look up", key, &error)),
+        }
+    }
+
+    fn found(&self, key: &str, metadata: &Metadata) -> Found {
+        if metadata.is_dir() {
+            Found::Directory { mtime: self.mtime(metadata) }
+        } else {
+            Found::File(self.object(key, metadata))
+        }
+    }
+
+    fn object(&self, key: &str, metadata: &Metadata) -> Object {
+        // Google's ETag differs between its APIs, and its conditions take the generation.
+        let etag = if self.scheme == Scheme::Gcs { metadata.version() } else { metadata.etag().map(bare_etag) };
+        Object {
+            key: key.into(),
+            size: metadata.content_length(),
+            etag: etag.unwrap_or_default().into(),
+            mtime: self.mtime(metadata),
+        }
+    }
+
+    fn mtime(&self, metadata: &Metadata) -> i64 {
+        let nanos = metadata
+            .last_modified()
+            .and_then(|time| i64::try_from(time.into_inner().as_nanosecond()).ok())
+            .unwrap_or(0);
+        // Listings are cut to the whole seconds of a Last-Modified header, so that the two agree.
+        if self.scheme == Scheme::Webhdfs { nanos } else { nanos - nanos.rem_euclid(SECOND) }
+    }
+}

@@ -1,0 +1,47 @@
+//! Trying again, but not for long: an application is waiting for an errno.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+/// No new try begins later than this after the first failure.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub(super) struct Backoff {
+    failures: u32,
+    since: Option<Instant>,
+}
+
+impl Backoff {
+    /// Pauses before the next try, or gives `error` back if there is to be none.
+    pub async fn pause(&mut self, error: opendal::Error) -> opendal::Result<()> {
+        let since = *self.since.get_or_insert_with(Instant::now);
+        let pause = (FIRST_PAUSE * (1 << self.failures)).mul_f32(rand::random_range(0.75..1.25));
+        if !error.is_temporary() || since.elapsed() + pause > PATIENCE {
+            return Err(error);
+        }
+        self.failures += 1;
+        sleep(pause).await;
+        Ok(())
+    }
+}
+
+/// Awaits `$call` until it succeeds or `Backoff` gives up. A closure could not lend out a writer or a lister.
+macro_rules! retry {
+    ($call:expr) => {{
+        let mut backoff = $crate::remote::retry::Backoff::default();
+        loop {
+            match $call.await {
+                Ok(value) => break Ok(value),
+                Err(error) => {
+                    if let Err(error) = backoff.pause(error).await {
+                        break Err(error);
+                    }
+                }
+            }
+        }
+    }};
+}
+pub(super) use retry;

@@ -1,0 +1,153 @@
+//! The HTTP client under OpenDAL: deadlines, the link-local guard, and servers that ignore ranges.
+
+use std::{error::Error as _, time::Duration};
+
+use futures::stream;
+use http::{Method, Request, Response, StatusCode, header};
+use opendal::{Buffer, BytesRange, Error, ErrorKind, HttpBody, HttpTransport, Result};
+use reqwest::{Client, redirect};
+use tokio::{sync::OnceCell, time::timeout};
+use url::Url;
+
+use crate::link_local;
+
+const CONNECT_TIME: Duration = Duration::from_secs(4);
+/// For an answer to begin, and between two pieces of it.
+const ANSWER_TIME: Duration = Duration::from_secs(15);
+/// For calls in which the server moves a whole object.
+const COPY_TIME: Duration = Duration::from_secs(600);
+/// Bytes per second. A slower upload counts as stuck.
+const SLOWEST_UPLOAD: u64 = 32 << 10;
+const MAX_REDIRECTS: usize = 8;
+
+#[derive(Clone, Copy)]
+pub(super) struct Reach {
+    pub link_local: bool,
+    /// Credentials may be fetched from the cloud's metadata service, though the source itself may not be link-local.
+    pub identity: bool,
+    /// Heed the proxy variables.
+    pub proxy: bool,
+}
+
+pub(super) struct Transport {
+    reach: Reach,
+    /// Made at first use, because loading the CA certificates blocks.
+    guarded: OnceCell<Client>,
+    unguarded: OnceCell<Client>,
+}
+
+impl Transport {
+    pub fn new(reach: Reach) -> Self {
+        Self { reach, guarded: OnceCell::new(), unguarded: OnceCell::new() }
+    }
+
+    async fn client(&self, url: &Url) -> Result<&Client> {
+        let guarded = match link_local::check(url) {
+            _ if self.reach.link_local => false,
+            Ok(()) => true,
+            // The endpoint was checked when the source was made, so this is a credential provider's request.
+            Err(_) if self.reach.identity => false,
+            Err(refusal) => return Err(refused(refusal)),
+        };
+        let proxy = self.reach.proxy;
+        let build = || async move {
+            let built = tokio::task::spawn_blocking(move || build_client(guarded, proxy)).await;
+            built.map_err(|error| Error::new(ErrorKind::Unexpected, error.to_string()))?.map_err(broken)
+        };
+        (if guarded { &self.guarded } else { &self.unguarded }).get_or_try_init(build).await
+    }
+}
+
+fn build_client(guarded: bool, proxy: bool) -> reqwest::Result<Client> {
+    // Fails only if a provider is installed already.
+    #[allow(deprecated, reason = "the alternative, aws-lc, is a long C build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let builder = || {
+        let redirects = redirect::Policy::custom(move |attempt| match link_local::check(attempt.url()) {
+            Err(refusal) if guarded => attempt.error(refusal),
+            _ if attempt.previous().len() > MAX_REDIRECTS => attempt.stop(),
+            _ => attempt.follow(),
+        });
+        // HTTP/2 would squeeze parallel ranges through one connection.
+        let builder = Client::builder().http1_only().connect_timeout(CONNECT_TIME).redirect(redirects).referer(false);
+        let builder = builder.user_agent(concat!("larder/", env!("CARGO_PKG_VERSION")));
+        let builder = if guarded { builder.dns_resolver(link_local::GuardedResolver) } else { builder };
+        if proxy { builder } else { builder.no_proxy() }
+    };
+    // A machine with no CA certificates can still speak plain HTTP.
+    builder().build().or_else(|_| builder().tls_certs_only([]).build())
+}
+
+impl HttpTransport for Transport {
+    async fn fetch(&self, request: Request<Buffer>) -> Result<Response<HttpBody>> {
+        let (request, body) = request.into_parts();
+        let url =
+            Url::parse(&request.uri.to_string()).map_err(|e| Error::new(ErrorKind::ConfigInvalid, e.to_string()))?;
+        let range =
+            request.headers.get(header::RANGE).and_then(|range| range.to_str().ok()?.parse::<BytesRange>().ok());
+        let copies = matches!(request.method.as_str(), "COPY" | "MOVE")
+            || (request.method == Method::POST && !url.query().is_some_and(|query| query.starts_with("uploads")))
+            || request.headers.keys().any(|name| name.as_str().ends_with("-copy-source"));
+        let patience =
+            if copies { COPY_TIME } else { ANSWER_TIME } + Duration::from_secs(body.len() as u64 / SLOWEST_UPLOAD);
+        let probes_file = request.method == Method::HEAD && !url.path().ends_with('/');
+
+        let mut call = self.client(&url).await?.request(request.method, url).headers(request.headers);
+        if !body.is_empty() {
+            call = call.body(body.to_bytes());
+        }
+        let mut answer = timeout(patience, call.send()).await.map_err(|_| silent())?.map_err(broken)?;
+
+        let mut response = Response::new(());
+        // A web server sends a request for a directory on to its index page, which is no file of that name.
+        let is_index = probes_file && answer.url().path().ends_with('/');
+        *response.status_mut() = if is_index { StatusCode::NOT_FOUND } else { answer.status() };
+        *response.headers_mut() = std::mem::take(answer.headers_mut());
+        let unwanted = range.filter(|_| answer.status() == StatusCode::OK).map_or(0, |range| range.offset());
+        Ok(response.map(|()| body_after(answer, unwanted)))
+    }
+}
+
+/// The body without its first `skip` bytes.
+fn body_after(answer: reqwest::Response, skip: u64) -> HttpBody {
+    let chunks = stream::try_unfold((answer, skip), |(mut answer, mut skip)| async move {
+        while let Some(chunk) = timeout(ANSWER_TIME, answer.chunk()).await.map_err(|_| silent())?.map_err(broken)? {
+            if skip < chunk.len() as u64 {
+                return Ok(Some((Buffer::from(chunk.slice(skip as usize..)), (answer, 0))));
+            }
+            skip -= chunk.len() as u64;
+        }
+        Ok(None)
+    });
+    HttpBody::new(Box::pin(chunks), None)
+}
+
+/// Marks a failure to get any answer, for `failure` to find.
+#[derive(Debug)]
+pub(super) struct Unreachable;
+
+impl std::fmt::Display for Unreachable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("no answer")
+    }
+}
+
+impl std::error::Error for Unreachable {}
+
+fn silent() -> Error {
+    Error::new(ErrorKind::Unexpected, "timed out").set_source(Unreachable).set_temporary()
+}
+
+fn refused(refusal: larder_protocol::Error) -> Error {
+    Error::new(ErrorKind::PermissionDenied, refusal.message.clone()).set_source(refusal)
+}
+
+/// Keeps only the innermost cause: the outer ones repeat the URL, which may be signed.
+fn broken(error: reqwest::Error) -> Error {
+    let error = error.without_url();
+    let cause = std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(&error);
+    match cause.downcast_ref::<larder_protocol::Error>() {
+        Some(refusal) => refused(refusal.clone()),
+        None => Error::new(ErrorKind::Unexpected, cause.to_string()).set_source(Unreachable).set_temporary(),
+    }
+}

@@ -1,0 +1,158 @@
+//! One face for every kind of source.
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
+use larder_protocol::{
+    Error, Result,
+    pb::{Credentials, Object},
+    policy::SourceSpec,
+};
+
+use crate::{
+    address::{Address, Scheme, local_path},
+    directory::Directory,
+    names,
+    options::Options,
+    remote::Remote,
+};
+
+const CHECK_TIME: Duration = Duration::from_secs(10);
+pub(crate) const PAGE: usize = 1000;
+
+pub type ByteStream = BoxStream<'static, Result<Bytes>>;
+pub(crate) type Page = Vec<(String, Found)>;
+
+/// Keys are relative to the root, with no leading slash. Clones share connections.
+#[derive(Clone)]
+pub struct Source {
+    pub(crate) scheme: Scheme,
+    pub(crate) backend: Backend,
+}
+
+#[derive(Clone)]
+pub(crate) enum Backend {
+    Remote(Arc<Remote>),
+    Directory(Arc<Directory>),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Found {
+    File(Object),
+    /// `mtime` is 0 where the source has none.
+    Directory {
+        mtime: i64,
+    },
+}
+
+/// The entries of a directory, each name once, in no set order.
+pub struct Listing(BoxStream<'static, Result<Page>>);
+
+impl Listing {
+    /// A page is never empty. After an error the listing is incomplete, and must be begun again.
+    pub async fn next_page(&mut self) -> Result<Option<Vec<(String, Found)>>> {
+        self.0.try_next().await
+    }
+}
+
+impl Source {
+    /// Checks the settings. It touches neither the network nor the disk.
+    pub fn new(spec: &SourceSpec, credentials: &Credentials) -> Result<Self> {
+        if let Some(path) = local_path(&spec.url) {
+            Options::new(Scheme::File, spec, credentials)?;
+            let directory = Directory::new(&path, !spec.ambient_credentials)?;
+            return Ok(Self { scheme: Scheme::File, backend: Backend::Directory(Arc::new(directory)) });
+        }
+        let address = Address::parse(&spec.url)?;
+        let options = Options::new(address.scheme, spec, credentials)?;
+        Ok(Self { scheme: address.scheme, backend: Backend::Remote(Arc::new(Remote::new(spec, address, options)?)) })
+    }
+
+    /// Whether the source can be read just now. The error says what to mend.
+    pub async fn check(&self) -> Result<()> {
+        let check = async {
+            match &self.backend {
+                Backend::Remote(remote) => remote.check().await,
+                Backend::Directory(directory) => directory.run(Directory::check).await,
+            }
+        };
+        let silent = || Error::io("the source does not answer; check its endpoint and the network");
+        tokio::time::timeout(CHECK_TIME, check).await.map_err(|_| silent())?
+    }
+
+    pub fn can_list(&self) -> bool {
+        self.scheme != Scheme::Http
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.scheme != Scheme::Http
+    }
+
+    /// EINVAL or ENAMETOOLONG if the source would refuse or alter a new entry `name` in the directory `parent_key`.
+    pub fn check_name(&self, parent_key: &str, name: &str) -> Result<()> {
+        let root = match &self.backend {
+            Backend::Remote(remote) => remote.root(),
+            Backend::Directory(_) => "",
+        };
+        names::check(self.scheme, root, parent_key, name)
+    }
+
+    /// `dir` is empty or ends in a slash. A directory that does not exist, or can't be listed, has no entries.
+    pub async fn list(&self, dir: &str) -> Result<Listing> {
+        if !self.can_list() || !(dir.is_empty() || names::is_reachable(self.scheme, dir)) {
+            return Ok(Listing(stream::empty().boxed()));
+        }
+        let dir = if dir.is_empty() || dir.ends_with('/') { dir.to_owned() } else { format!("{dir}/") };
+        let pages = match &self.backend {
+            Backend::Remote(remote) => remote.list(dir)?,
+            Backend::Directory(directory) => directory.list(dir).await?,
+        };
+        Ok(Listing(pages.fuse().boxed()))
+    }
+
+    /// The file at `key`.
+    pub async fn stat(&self, key: &str) -> Result<Option<Object>> {
+        match &self.backend {
+            Backend::Remote(remote) if self.is_file_key(key) => remote.stat(key).await,
+            Backend::Remote(_) => Ok(None),
+            Backend::Directory(_) => Ok(match self.find(key).await? {
+                Some(Found::File(object)) => Some(object),
+                _ => None,
+            }),
+        }
+    }
+
+    /// The file or directory at `key`. Where there are both, the directory wins.
+    pub async fn find(&self, key: &str) -> Result<Option<Found>> {
+        if !self.is_file_key(key) {
+            return Ok(None);
+        }
+        match &self.backend {
+            Backend::Remote(remote) => remote.find(key).await,
+            Backend::Directory(directory) => {
+                let key = key.to_owned();
+                directory.run(move |directory| directory.find(&key)).await
+            }
+        }
+    }
+
+    /// Exactly these bytes of exactly this version, in one request unless it breaks. ESTALE if the version is gone.
+    pub async fn read(&self, object: &Object, range: Range<u64>) -> Result<ByteStream> {
+        if !self.is_file_key(&object.key) || range.end > object.size {
+            return Err(Error::invalid(format!("the source has no bytes {range:?} of {:?}", object.key)));
+        }
+        match &self.backend {
+            _ if range.is_empty() => Ok(stream::empty().boxed()),
+            Backend::Remote(remote) => remote.read(object.clone(), range).await,
+            Backend::Directory(directory) => directory.read(object.clone(), range).await,
+        }
+    }
+
+    pub(crate) fn is_file_key(&self, key: &str) -> bool {
+        !key.ends_with('/') && names::is_reachable(self.scheme, key)
+    }
+}
