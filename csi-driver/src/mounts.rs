@@ -1,0 +1,252 @@
+//! The node's mounts: one FUSE mount for each volume in use, at `mounts/CLUSTER/VOLUME`, and pods' binds of it.
+//!
+//! Every call blocks.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use larder_protocol::{
+    Error, Result,
+    handover::Holder,
+    mount::{self, Entry},
+    provision::{DRIVER, Location},
+};
+use parking_lot::Mutex;
+use rustix::mount::MountFlags;
+
+use crate::{bind, busy::Busy, metrics};
+
+/// For a cache node that is starting. The kubelet tries again after that.
+const SERVER_PATIENCE: Duration = Duration::from_secs(3);
+/// For work that involves a master. A call's few waits add up to less than the kubelet's two minutes.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Health {
+    Served,
+    /// The cache node is away, and I/O waits for it.
+    Waiting,
+    Dead,
+}
+
+pub struct Mounts {
+    /// The plugin's own folder.
+    home: PathBuf,
+    run_dir: PathBuf,
+    /// By cluster.
+    holders: Mutex<BTreeMap<String, Arc<Holder>>>,
+    /// Pods' paths and volumes' mountpoints, taken in that order.
+    busy: Busy<PathBuf>,
+}
+
+impl Mounts {
+    /// Takes back from the cache nodes what an earlier plugin mounted.
+    pub fn recover(kubelet_dir: &Path, run_dir: PathBuf) -> Result<Self> {
+        let home = kubelet_dir.join("plugins").join(DRIVER);
+        let staging = home.join("staging");
+        let made = fs::DirBuilder::new().recursive(true).mode(0o750).create(&staging);
+        made.map_err(|error| Error::from(error).context(format!("can't make {}", staging.display())))?;
+        let home = mount::resolve(&home)?;
+        for entry in fs::read_dir(home.join("staging"))? {
+            bind::remove(&entry?.path())?;
+        }
+        let mounts = Self { home, run_dir, holders: Mutex::default(), busy: Busy::default() };
+        let deadline = Instant::now() + SERVER_PATIENCE;
+        for cluster in mount::table()?.iter().filter_map(|entry| mounts.cluster_of(entry)) {
+            let patience = deadline.saturating_duration_since(Instant::now());
+            if let Err(error) = mounts.connected_holder(cluster, patience) {
+                tracing::warn!(%error, "can't take back a mount");
+            }
+        }
+        Ok(mounts)
+    }
+
+    pub fn publish(&self, location: &Location, target: &Path, flags: MountFlags) -> Result<()> {
+        let target = bind::resolve(target)?;
+        let _target = self.busy.take(target.clone(), PATIENCE)?;
+        let holder = self.connected_holder(&location.cluster, SERVER_PATIENCE)?;
+        if let Some(entry) = mount::at(&target)? {
+            if !entry.is_larder() || holder.find(entry.device).is_some() || entry.source != location.volume {
+                return check_same(&entry, location, flags);
+            }
+            bind::remove(&target)?;
+        }
+        let name = folder_name(&location.volume);
+        let base = self.home.join("mounts").join(&location.cluster).join(&name);
+        let _base = self.busy.take(base.clone(), PATIENCE)?;
+        let published = self.mount(&holder, location, &base).and_then(|()| {
+            let directory = bind::open_subdir(&base, &location.subdir, PATIENCE)?;
+            fs::create_dir_all(&target)?;
+            let staging = self.home.join("staging").join(format!("{}_{name}", location.cluster));
+            bind::bind(&directory, flags, &staging, &target)
+        });
+        match published {
+            Ok(()) => tracing::info!(volume = location.volume, target = %target.display(), "published"),
+            Err(_) => self.release_if_unused(&base)?,
+        }
+        published
+    }
+
+    /// Sees to it that `base` is served, in place of a mount that has died.
+    fn mount(&self, holder: &Holder, location: &Location, base: &Path) -> Result<()> {
+        if let Some(entry) = mount::at(base)? {
+            match holder.find(entry.device) {
+                Some(connection) if holder.is_served(&connection, PATIENCE) => return Ok(()),
+                Some(_) => return Err(not_ready(&location.cluster)),
+                None => tracing::warn!(volume = location.volume, "replacing a dead mount; its pods must be restarted"),
+            }
+            bind::remove(base)?;
+        }
+        fs::create_dir_all(base)?;
+        // Writable even for a read-only volume, because that setting can change; the cache node enforces it.
+        let mounted = holder.mount(&location.volume, base, false, PATIENCE);
+        mounted.map(drop).map_err(|error| error.context(format!("can't mount volume {}", location.volume)))
+    }
+
+    pub fn unpublish(&self, target: &Path) -> Result<()> {
+        let target = match bind::resolve(target) {
+            Err(error) if error.errno == libc::ENOENT => return Ok(()),
+            resolved => resolved?,
+        };
+        let _target = self.busy.take(target.clone(), SERVER_PATIENCE)?;
+        let table = mount::table()?;
+        bind::remove(&target)?;
+        if let Some(entry) = table.iter().rfind(|entry| entry.mountpoint == target) {
+            tracing::info!(volume = entry.source, target = %target.display(), "unpublished");
+            self.base_of(entry, &table).inspect(|base| self.sweep(base, SERVER_PATIENCE));
+        }
+        Ok(())
+    }
+
+    /// None if nothing of ours is mounted there.
+    pub fn health_at(&self, path: &Path) -> Result<Option<Health>> {
+        let Ok(path) = bind::resolve(path) else { return Ok(None) };
+        let table = mount::table()?;
+        let entry = table.iter().rfind(|entry| entry.mountpoint == path).filter(|entry| entry.is_larder());
+        Ok(entry.map(|entry| self.health(entry)))
+    }
+
+    fn health(&self, entry: &Entry) -> Health {
+        let holders = self.holders.lock();
+        let served = |holder: &Arc<Holder>| Some(holder.is_served(&*holder.find(entry.device)?, Duration::ZERO));
+        match holders.values().find_map(served) {
+            Some(true) => Health::Served,
+            Some(false) => Health::Waiting,
+            None => Health::Dead,
+        }
+    }
+
+    /// Greets new cache nodes, which wait to hear what is mounted, and ends mounts that a crash left unused.
+    pub fn tend(&self) -> Result<()> {
+        for folder in fs::read_dir(&self.run_dir).into_iter().flatten().flatten() {
+            self.holder(&folder.file_name().to_string_lossy())?;
+        }
+        let table = mount::table()?;
+        let ours = table.iter().filter(|entry| entry.is_larder());
+        let (bases, binds): (Vec<_>, Vec<_>) = ours.partition(|entry| self.cluster_of(entry).is_some());
+        for base in bases.into_iter().filter(|base| !self.is_used(base, &table)) {
+            self.sweep(base, Duration::ZERO);
+        }
+        let healths: Vec<_> = binds.into_iter().map(|entry| self.health(entry)).collect();
+        for (name, state) in [("served", Health::Served), ("waiting", Health::Waiting), ("dead", Health::Dead)] {
+            metrics::set_mounts(name, healths.iter().filter(|health| **health == state).count());
+        }
+        Ok(())
+    }
+
+    /// Never fails: what it can't do now, `tend` does later.
+    fn sweep(&self, base: &Entry, patience: Duration) {
+        if let Ok(_base) = self.busy.take(base.mountpoint.clone(), patience)
+            && let Err(error) = self.release_if_unused(&base.mountpoint)
+        {
+            tracing::warn!(%error, volume = base.source, "can't unmount an unused volume");
+        }
+    }
+
+    fn release_if_unused(&self, base: &Path) -> Result<()> {
+        let table = mount::table()?;
+        if let Some(entry) = table.iter().rfind(|entry| entry.mountpoint == base) {
+            if self.is_used(entry, &table) {
+                return Ok(());
+            }
+            let holder = self.cluster_of(entry).and_then(|cluster| self.holders.lock().get(cluster).cloned());
+            if let Some(holder) = holder
+                && let Some(connection) = holder.find(entry.device)
+            {
+                holder.release(&connection)?;
+            }
+        }
+        bind::remove(base)
+    }
+
+    fn is_used(&self, base: &Entry, table: &[Entry]) -> bool {
+        // If the kubelet's folder shows in two places, so does the volume's own mount.
+        let tail = Path::new(DRIVER).join(base.mountpoint.strip_prefix(&self.home).unwrap_or(&base.mountpoint));
+        table.iter().any(|entry| entry.device == base.device && !entry.mountpoint.ends_with(&tail))
+    }
+
+    fn base_of<'a>(&self, bind: &Entry, table: &'a [Entry]) -> Option<&'a Entry> {
+        table.iter().find(|entry| entry.device == bind.device && self.cluster_of(entry).is_some())
+    }
+
+    /// Some only for a volume's own mount.
+    fn cluster_of<'a>(&self, entry: &'a Entry) -> Option<&'a str> {
+        let folder = entry.mountpoint.parent().filter(|_| entry.is_larder())?;
+        folder.file_name().filter(|_| folder.parent() == Some(&self.home.join("mounts")))?.to_str()
+    }
+
+    fn connected_holder(&self, cluster: &str, patience: Duration) -> Result<Arc<Holder>> {
+        let holder = self.holder(cluster)?.filter(|holder| holder.wait_for_server(patience).is_ok());
+        holder.ok_or_else(|| not_ready(cluster))
+    }
+
+    /// None if that cluster's cache node has never run here, so that misspelt names leave no threads behind.
+    fn holder(&self, cluster: &str) -> Result<Option<Arc<Holder>>> {
+        let folder = self.run_dir.join(cluster);
+        let mut holders = self.holders.lock();
+        if !holders.contains_key(cluster) && folder.is_dir() {
+            holders.insert(cluster.to_owned(), Arc::new(Holder::start(folder.join("node.sock"))?));
+        }
+        Ok(holders.get(cluster).cloned())
+    }
+}
+
+fn not_ready(cluster: &str) -> Error {
+    let advice = format!("if this lasts, see `kubectl describe cachecluster {cluster}`");
+    Error::new(
+        Error::UNAVAILABLE,
+        format!("the cache node of CacheCluster {cluster} is not ready on this node; {advice}"),
+    )
+}
+
+/// A repeated call succeeds; one that asks for something else at the same path does not.
+fn check_same(entry: &Entry, location: &Location, flags: MountFlags) -> Result<()> {
+    // The kernel adds this once it has dropped the directory from its cache of names.
+    let root = entry.root.to_string_lossy();
+    let same = entry.is_larder()
+        && entry.source == location.volume
+        && root.trim_end_matches("//deleted") == format!("/{}", location.subdir.join("/"))
+        && entry.read_only == flags.contains(MountFlags::RDONLY);
+    let taken = format!("{} already has a mount with other settings", entry.mountpoint.display());
+    if same { Ok(()) } else { Err(Error::new(libc::EEXIST, taken)) }
+}
+
+/// A different, harmless name for each volume id.
+fn folder_name(volume: &str) -> String {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
+    volume.bytes().map(|byte| if plain(byte) { char::from(byte).to_string() } else { format!("%{byte:02x}") }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_volume_id_stays_one_name() {
+        assert_eq!(super::folder_name("../pvc-1%"), "%2e%2e%2fpvc-1%25");
+    }
+}

@@ -1,0 +1,48 @@
+//! Answers the kubelet's plugin watcher, a job that other drivers give to a sidecar.
+
+use larder_protocol::provision::DRIVER;
+use tonic::{Request, Response, Status};
+
+use self::pb::{
+    InfoRequest, PluginInfo, RegistrationStatus, RegistrationStatusResponse,
+    registration_server::{Registration, RegistrationServer},
+};
+
+pub mod pb {
+    tonic::include_proto!("pluginregistration");
+}
+
+pub struct RegistrationService {
+    pub endpoint: String,
+}
+
+impl RegistrationService {
+    pub fn into_server(self) -> RegistrationServer<Self> {
+        RegistrationServer::new(self)
+    }
+}
+
+#[tonic::async_trait]
+impl Registration for RegistrationService {
+    async fn get_info(&self, _: Request<InfoRequest>) -> Result<Response<PluginInfo>, Status> {
+        Ok(Response::new(PluginInfo {
+            r#type: "CSIPlugin".into(),
+            name: DRIVER.into(),
+            endpoint: self.endpoint.clone(),
+            supported_versions: vec!["1.0.0".into()],
+        }))
+    }
+
+    async fn notify_registration_status(
+        &self,
+        request: Request<RegistrationStatus>,
+    ) -> Result<Response<RegistrationStatusResponse>, Status> {
+        match request.into_inner() {
+            RegistrationStatus { plugin_registered: true, .. } => tracing::info!("registered with the kubelet"),
+            RegistrationStatus { error, .. } => {
+                tracing::error!(error, "the kubelet refused the plugin, and will retry")
+            }
+        }
+        Ok(Response::new(RegistrationStatusResponse {}))
+    }
+}
