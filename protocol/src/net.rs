@@ -1,6 +1,8 @@
 //! Connections. An address is `HOST:PORT` or `unix:PATH`.
 
-use std::{net::SocketAddr, time::Duration};
+mod tls;
+
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use tokio::net::{TcpListener, UnixListener};
 use tokio_stream::wrappers::UnixListenerStream;
@@ -10,6 +12,8 @@ use tonic::{
     transport::{Channel, Endpoint, Server, server::TcpIncoming},
 };
 
+use self::tls::Tls;
+pub use self::tls::{Pem, SERVER_NAME, crypto_provider};
 use crate::{Error, Result};
 
 /// The largest message that any service takes or sends.
@@ -19,9 +23,11 @@ const WINDOW: u32 = 8 << 20;
 const PING: Duration = Duration::from_secs(2);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// How this process dials and listens.
+/// How this process dials and listens. The default is plain text, and so are Unix sockets in any case.
 #[derive(Clone, Debug, Default)]
-pub struct Network {}
+pub struct Network {
+    tls: Option<Arc<Tls>>,
+}
 
 pub enum Listener {
     Tcp(TcpListener),
@@ -50,17 +56,32 @@ impl Listener {
 }
 
 impl Network {
+    /// Mutual TLS with `ca.crt`, `tls.crt` and `tls.key` in `dir`. New connections use the files as they are by then.
+    pub fn with_tls_dir(dir: &Path) -> Result<Self> {
+        Ok(Self { tls: Some(Arc::new(Tls::new(Pem::read(dir)?, Some(dir.to_owned()))?)) })
+    }
+
+    /// Mutual TLS with certificates that never change.
+    pub fn with_tls(pem: Pem) -> Result<Self> {
+        Ok(Self { tls: Some(Arc::new(Tls::new(pem, None)?)) })
+    }
+
     /// Connects on first use, and again after each failure.
     pub fn channel(&self, address: &str) -> Result<Channel> {
         let uri = if address.starts_with("unix:") { address.to_owned() } else { format!("http://{address}") };
         let endpoint = Endpoint::from_shared(uri).map_err(|_| Error::invalid(format!("bad address {address:?}")))?;
-        Ok(endpoint
+        let endpoint = endpoint
             .connect_timeout(Duration::from_secs(2))
             .http2_keep_alive_interval(PING)
             .keep_alive_timeout(PING_TIMEOUT)
             .initial_stream_window_size(WINDOW)
-            .initial_connection_window_size(4 * WINDOW)
-            .connect_lazy())
+            .initial_connection_window_size(4 * WINDOW);
+        let Some(tls) = self.tls.clone().filter(|_| !address.starts_with("unix:")) else {
+            return Ok(endpoint.connect_lazy());
+        };
+        let address = address.to_owned();
+        let connector = tower::service_fn(move |_| tls.clone().connect(address.clone()));
+        Ok(endpoint.connect_with_connector_lazy(connector))
     }
 
     /// Serves until `stop`, without waiting for calls in flight: callers repeat them elsewhere.
@@ -71,12 +92,15 @@ impl Network {
             .initial_connection_window_size(4 * WINDOW)
             .add_routes(routes);
         let serving = async {
-            match listener {
-                Listener::Tcp(listener) => {
+            match (listener, self.tls.clone()) {
+                (Listener::Tcp(listener), Some(tls)) => {
+                    router.serve_with_incoming_shutdown(tls.accept(listener), stop.cancelled()).await
+                }
+                (Listener::Tcp(listener), None) => {
                     let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
                     router.serve_with_incoming_shutdown(incoming, stop.cancelled()).await
                 }
-                Listener::Unix(listener) => {
+                (Listener::Unix(listener), _) => {
                     router.serve_with_incoming_shutdown(UnixListenerStream::new(listener), stop.cancelled()).await
                 }
             }
