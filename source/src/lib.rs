@@ -14,8 +14,10 @@ mod options;
 mod remote;
 mod source;
 mod version;
+mod write;
 
 pub use address::local_path;
 pub use options::split_secrets;
 pub use source::{ByteStream, Found, Listing, Source};
 pub use version::same_version;
+pub use write::{Payload, Written};

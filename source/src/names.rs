@@ -29,6 +29,26 @@ pub(crate) fn is_reachable(scheme: Scheme, key: &str) -> bool {
     key.strip_suffix('/').unwrap_or(key).split('/').all(|name| is_visible(scheme, name))
 }
 
+/// The directory of `key`, with no final slash, and its name.
+pub(crate) fn split(key: &str) -> (&str, &str) {
+    key.rsplit_once('/').unwrap_or(("", key))
+}
+
+/// The key of `name` in the directory that holds `key`.
+pub(crate) fn beside(key: &str, name: &str) -> String {
+    format!("{}{name}", &key[..key.len() - split(key).1.len()])
+}
+
+/// A new hidden name, under which to write `key` until it is whole.
+pub(crate) fn temporary(key: &str) -> String {
+    format!("{}{:016x}", temporary_prefix(key), rand::random::<u64>())
+}
+
+/// What every `temporary` name for `key` begins with, so that those left by a crash can be found.
+pub(crate) fn temporary_prefix(key: &str) -> String {
+    format!("{TEMPORARY}{}-", &reqsign_core::hash::hex_sha256(key.as_bytes())[..16])
+}
+
 /// Refuses a new name that would not come back from the source as it went in.
 pub(crate) fn check(scheme: Scheme, root: &str, parent_key: &str, name: &str) -> Result<()> {
     let altered = || match scheme {

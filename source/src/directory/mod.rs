@@ -1,6 +1,7 @@
 //! A local directory as a source. OpenDAL's own service follows any symbolic link, so it can't confine a tenant.
 
 mod read;
+mod write;
 
 use std::{
     io,

@@ -13,6 +13,7 @@ use url::Url;
 
 use crate::{
     address::{self, Address, Scheme},
+    names,
     options::Options,
 };
 
@@ -86,6 +87,7 @@ fn google_key(options: &mut Options, ambient: bool) -> Result<()> {
 
 pub(super) struct Connected {
     pub operator: Operator,
+    pub s3_signer: Option<Signer<aws::Credential>>,
 }
 
 pub(super) fn connect(
@@ -102,10 +104,13 @@ pub(super) fn connect(
             address.bucket.clone(),
         ));
     }
+    let mut s3_signer = None;
     let operator = match address.scheme {
         Scheme::S3 => {
             let context = Context::new().with_file_read(TokioFileRead).with_env(OsEnv).with_http_send(http.clone());
             let provider = Arc::new(aws_provider(options, ambient, &context));
+            let signing = aws::RequestSigner::new("s3", options.get("region").unwrap_or(DEFAULT_REGION));
+            s3_signer = (!options.is_on("skip_signature")).then(|| Signer::new(context, provider.clone(), signing));
             let builder = services::S3Config::from_iter(values)?.into_builder().disable_config_load();
             Operator::new(builder.credential_provider_chain(ProvideCredentialChain::new().push(provider)))?
         }
@@ -117,11 +122,15 @@ pub(super) fn connect(
         Scheme::Gcs => Operator::from_iter::<services::Gcs>(values)?,
         // Keys never expire, so the chain behind them is never asked; without keys, requests are not signed.
         Scheme::Oss => Operator::from_iter::<services::Oss>(values)?,
-        Scheme::Webhdfs => Operator::from_iter::<services::Webhdfs>(values)?,
+        Scheme::Webhdfs => {
+            // A prefix for the parts of a large file, which are joined and then renamed.
+            values.push(("atomic_write_dir".into(), names::TEMPORARY.into()));
+            Operator::from_iter::<services::Webhdfs>(values)?
+        }
         Scheme::Webdav => Operator::from_iter::<services::Webdav>(values)?,
         Scheme::Http | Scheme::File => Operator::from_iter::<services::Http>(values)?,
     };
-    Ok(Connected { operator })
+    Ok(Connected { operator, s3_signer })
 }
 
 fn aws_provider(options: &Options, ambient: bool, context: &Context) -> ProvideCredentialChain<aws::Credential> {

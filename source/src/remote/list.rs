@@ -17,6 +17,7 @@ use super::{Remote, retry::retry};
 use crate::{
     Found, names,
     source::{PAGE, Page},
+    version::bare_etag,
 };
 
 struct Cursor {
@@ -43,7 +44,13 @@ impl Remote {
     pub(super) async fn has_entries(&self, dir: &str) -> opendal::Result<bool> {
         let limit = self.service.capability().list_with_limit.then_some(1);
         let mut lister = self.service.list(&self.context, dir, ListOptions { limit, ..Default::default() }.into())?;
-        Ok(retry!(lister.next())?.is_some())
+        while let Some(entry) = retry!(lister.next())? {
+            // SeaweedFS lists a directory that has lost its last file as a marker with no ETag.
+            if entry.path() != dir || entry.metadata().etag().is_none_or(|etag| !bare_etag(etag).is_empty()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }
 

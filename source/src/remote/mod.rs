@@ -2,12 +2,17 @@
 //!
 //! Calls go to OpenDAL's service rather than its `Operator`, which trims the spaces around a path.
 
+mod abandoned;
+mod change;
 mod connect;
 mod failure;
 mod list;
 mod read;
 mod retry;
 mod transport;
+mod upload;
+
+use std::sync::Arc;
 
 use larder_protocol::{Error, Result, pb::Object, policy::SourceSpec};
 use opendal::{
@@ -18,7 +23,7 @@ use opendal::{
 use self::{
     failure::Wording,
     retry::retry,
-    transport::{Reach, Transport},
+    transport::{Reach, Shared, Transport},
 };
 use crate::{
     Found,
@@ -33,6 +38,9 @@ pub(crate) struct Remote {
     root: String,
     service: Servicer,
     context: OperationContext,
+    transport: Arc<Transport>,
+    /// For the S3 calls that OpenDAL lacks.
+    s3_signer: Option<reqsign_core::Signer<reqsign_aws_v4::Credential>>,
     wording: Wording,
 }
 
@@ -43,11 +51,12 @@ impl Remote {
         if let Some(endpoint) = endpoint.as_ref().filter(|_| !spec.link_local) {
             link_local::check(endpoint)?;
         }
-        let http = HttpTransporter::new(Transport::new(Reach {
+        let transport = Arc::new(Transport::new(Reach {
             link_local: spec.link_local,
             identity: ambient && scheme.has_buckets(),
             proxy: !endpoint.as_ref().is_some_and(address::is_loopback),
         }));
+        let http = HttpTransporter::new(Shared(transport.clone()));
         let wording = Wording {
             scheme,
             url: format!("{}/", spec.url.trim_end_matches('/')),
@@ -64,7 +73,7 @@ impl Remote {
         })?;
         let (context, service) =
             connected.operator.with_context(OperationContext::new().with_http_transport(http)).into_parts();
-        Ok(Self { scheme, root: address.root, service, context, wording })
+        Ok(Self { scheme, root: address.root, service, context, transport, s3_signer: connected.s3_signer, wording })
     }
 
     pub fn root(&self) -> &str {

@@ -1,15 +1,19 @@
 //! The HTTP client under OpenDAL: deadlines, the link-local guard, and servers that ignore ranges.
 
-use std::{error::Error as _, time::Duration};
+use std::{
+    error::Error as _,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use futures::stream;
-use http::{Method, Request, Response, StatusCode, header};
+use http::{Method, Request, Response, StatusCode, header, request::Parts};
 use opendal::{Buffer, BytesRange, Error, ErrorKind, HttpBody, HttpTransport, Result};
-use reqwest::{Client, redirect};
+use reqwest::{Body, Client, redirect};
 use tokio::{sync::OnceCell, time::timeout};
 use url::Url;
 
-use crate::link_local;
+use crate::{ByteStream, link_local};
 
 const CONNECT_TIME: Duration = Duration::from_secs(4);
 /// For an answer to begin, and between two pieces of it.
@@ -78,9 +82,35 @@ fn build_client(guarded: bool, proxy: bool) -> reqwest::Result<Client> {
     builder().build().or_else(|_| builder().tls_certs_only([]).build())
 }
 
-impl HttpTransport for Transport {
+/// A handle on a `Transport`, which is what OpenDAL can take.
+pub(super) struct Shared(pub Arc<Transport>);
+
+impl HttpTransport for Shared {
     async fn fetch(&self, request: Request<Buffer>) -> Result<Response<HttpBody>> {
         let (request, body) = request.into_parts();
+        self.0.send(request, body.len() as u64, body.to_bytes().into()).await
+    }
+}
+
+/// Sends a stream in place of the body of the first PUT.
+pub(super) struct Streaming {
+    pub inner: Arc<Transport>,
+    pub size: u64,
+    pub body: Mutex<Option<ByteStream>>,
+}
+
+impl HttpTransport for Streaming {
+    async fn fetch(&self, request: Request<Buffer>) -> Result<Response<HttpBody>> {
+        let body = self.body.lock().ok().and_then(|mut body| body.take_if(|_| request.method() == Method::PUT));
+        let Some(body) = body else { return Shared(self.inner.clone()).fetch(request).await };
+        let (mut request, _) = request.into_parts();
+        request.headers.insert(header::CONTENT_LENGTH, self.size.into());
+        self.inner.send(request, self.size, Body::wrap_stream(body)).await
+    }
+}
+
+impl Transport {
+    async fn send(&self, request: Parts, size: u64, body: Body) -> Result<Response<HttpBody>> {
         let url =
             Url::parse(&request.uri.to_string()).map_err(|e| Error::new(ErrorKind::ConfigInvalid, e.to_string()))?;
         let range =
@@ -88,13 +118,12 @@ impl HttpTransport for Transport {
         let copies = matches!(request.method.as_str(), "COPY" | "MOVE")
             || (request.method == Method::POST && !url.query().is_some_and(|query| query.starts_with("uploads")))
             || request.headers.keys().any(|name| name.as_str().ends_with("-copy-source"));
-        let patience =
-            if copies { COPY_TIME } else { ANSWER_TIME } + Duration::from_secs(body.len() as u64 / SLOWEST_UPLOAD);
+        let patience = if copies { COPY_TIME } else { ANSWER_TIME } + Duration::from_secs(size / SLOWEST_UPLOAD);
         let probes_file = request.method == Method::HEAD && !url.path().ends_with('/');
 
         let mut call = self.client(&url).await?.request(request.method, url).headers(request.headers);
-        if !body.is_empty() {
-            call = call.body(body.to_bytes());
+        if size > 0 {
+            call = call.body(body);
         }
         let mut answer = timeout(patience, call.send()).await.map_err(|_| silent())?.map_err(broken)?;
 
@@ -138,6 +167,7 @@ fn silent() -> Error {
     Error::new(ErrorKind::Unexpected, "timed out").set_source(Unreachable).set_temporary()
 }
 
+/// Carries an error of ours through OpenDAL.
 fn refused(refusal: larder_protocol::Error) -> Error {
     Error::new(ErrorKind::PermissionDenied, refusal.message.clone()).set_source(refusal)
 }

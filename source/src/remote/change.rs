@@ -1,0 +1,200 @@
+//! Conditions, copies, deletes and directories on a server.
+
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use larder_protocol::{Result, now, pb::Object};
+use opendal::{
+    ErrorKind, Metadata,
+    options::{CopyOptions, DeleteOptions},
+    raw::{
+        OpCopy, OpCreateDir, OpDelete, Service,
+        oio::{Copy as _, Delete},
+    },
+};
+
+use super::{Remote, failure::status, retry::retry, upload::PART};
+use crate::{
+    address::Scheme,
+    same_version,
+    version::stale,
+    write::{Condition, Occupant},
+};
+
+/// The user metadata that holds a payload's tag. Azure allows no dash in it, and some proxies drop an underscore.
+pub(super) const TAG_KEY: &str = "lardercontent";
+const OSS_COPY_LIMIT: u64 = 1 << 30;
+/// A larger object is copied in parts.
+const COPY_PART: u64 = 1 << 30;
+const PARALLEL_COPIES: usize = 4;
+
+/// A condition, as far as a server can check it.
+#[derive(Default, PartialEq)]
+pub(super) struct Precondition {
+    pub if_not_exists: bool,
+    pub if_match: Option<String>,
+    pub if_version_match: Option<String>,
+}
+
+impl Precondition {
+    pub fn new(condition: &Condition, can_absent: bool, can_etag: bool, can_version: bool) -> Self {
+        match condition {
+            Condition::Absent => Self { if_not_exists: can_absent, ..Self::default() },
+            Condition::Version(Object { etag, .. }) if !etag.is_empty() => Self {
+                if_not_exists: false,
+                if_match: can_etag.then(|| format!("\"{etag}\"")),
+                if_version_match: can_version.then(|| etag.clone()),
+            },
+            _ => Self::default(),
+        }
+    }
+}
+
+/// The condition did not hold, or the server has no such condition.
+fn is_refusal(error: &opendal::Error) -> bool {
+    matches!(error.kind(), ErrorKind::ConditionNotMatch | ErrorKind::AlreadyExists) || status(error) == Some(501)
+}
+
+impl Remote {
+    /// Whether to let the server find a conflict, rather than look first.
+    pub fn checks_cheaply(&self, size: u64) -> bool {
+        matches!(self.scheme, Scheme::S3 | Scheme::Gcs | Scheme::Azblob) && size <= PART
+    }
+
+    pub async fn occupant(&self, key: &str) -> Result<Occupant> {
+        Ok(match self.metadata(key).await? {
+            None => Occupant::Nothing,
+            Some(metadata) if metadata.is_dir() => Occupant::Directory,
+            Some(metadata) => Occupant::File {
+                object: self.object(key, &metadata),
+                tag: metadata
+                    .user_metadata()
+                    .and_then(|values| values.get(TAG_KEY))
+                    .filter(|tag| !tag.is_empty())
+                    .map(str::to_owned),
+            },
+        })
+    }
+
+    /// Describes what a write made. None if its condition was refused.
+    pub(super) async fn stored(
+        &self,
+        key: &str,
+        size: u64,
+        answer: opendal::Result<Metadata>,
+    ) -> Result<Option<Object>> {
+        let made = match answer {
+            Ok(metadata) => Object { size, ..self.object(key, &metadata) },
+            Err(error) if is_refusal(&error) => return Ok(None),
+            Err(error) => return Err(self.wording.failure("write", key, &error)),
+        };
+        if !made.etag.is_empty() && made.mtime != 0 && self.scheme != Scheme::S3 {
+            return Ok(Some(made));
+        }
+        match self.stat(key).await? {
+            Some(found) if found.size == size && (made.etag.is_empty() || made.etag == found.etag) => Ok(Some(found)),
+            // It has been replaced already, which the next listing will show.
+            _ => Ok(Some(Object { mtime: now(), ..made })),
+        }
+    }
+
+    pub fn can_copy(&self, size: u64) -> bool {
+        self.service.capability().copy && (self.scheme != Scheme::Oss || size <= OSS_COPY_LIMIT)
+    }
+
+    /// None if the condition was refused.
+    pub async fn copy(&self, from: &Object, key: &str, condition: &Condition) -> Result<Option<Object>> {
+        let can = self.service.capability();
+        // OpenDAL does not list GCS as able to copy only if absent, and generation 0 says just that.
+        let absent = Condition::Version(Object { etag: "0".into(), ..Default::default() });
+        let condition = if self.scheme == Scheme::Gcs && *condition == Condition::Absent { &absent } else { condition };
+        let Precondition { if_not_exists, if_match, if_version_match } = Precondition::new(
+            condition,
+            can.copy_with_if_not_exists,
+            can.copy_with_if_match,
+            can.copy_with_if_version_match,
+        );
+        let in_parts = can.copy_can_multi && from.size > COPY_PART;
+        let options = CopyOptions {
+            if_not_exists,
+            if_match,
+            if_version_match,
+            source_content_length_hint: Some(from.size),
+            chunk: in_parts.then_some(COPY_PART as usize),
+            concurrent: if in_parts { PARALLEL_COPIES } else { 1 },
+            ..Default::default()
+        };
+        let copy = async {
+            let mut copier = self.service.copy(&self.context, &from.key, key, OpCopy::from_options(&can, options)?)?;
+            let result = retry!(copier.close());
+            if result.is_err() {
+                // If this fails too, the next try aborts it.
+                let _ = copier.abort().await;
+            }
+            result
+        };
+        self.expect(from).await?;
+        let answer = copy.await;
+        // OpenDAL takes no condition on what is copied, so it is checked on both sides of the copy.
+        let has_same_etag = |made: &Metadata| !from.etag.is_empty() && self.object(key, made).etag == from.etag;
+        if !answer.as_ref().is_ok_and(has_same_etag) {
+            self.expect(from).await?;
+        }
+        self.stored(key, from.size, answer).await
+    }
+
+    async fn expect(&self, object: &Object) -> Result<()> {
+        self.stat(&object.key)
+            .await?
+            .filter(|now| same_version(now, object))
+            .map(drop)
+            .ok_or_else(|| stale(&object.key))
+    }
+
+    /// False if another version is there.
+    pub async fn delete(&self, object: &Object) -> Result<bool> {
+        let (key, can) = (&object.key, self.service.capability());
+        let condition = Condition::Version(object.clone());
+        // Many servers that pass for S3 ignore If-Match on a delete, so look first in any case.
+        let occupant = self.occupant(key).await?;
+        if !condition.admits(&occupant) {
+            return Ok(matches!(occupant, Occupant::Nothing));
+        }
+        let Precondition { if_match, if_version_match, .. } =
+            Precondition::new(&condition, false, can.delete_with_if_match, can.delete_with_if_version_match);
+        let result = match self.remove(key, DeleteOptions { if_match, if_version_match, ..Default::default() }).await {
+            Err(error) if is_refusal(&error) => match self.occupant(key).await? {
+                occupant if condition.admits(&occupant) => self.remove(key, DeleteOptions::default()).await,
+                occupant => return Ok(matches!(occupant, Occupant::Nothing)),
+            },
+            result => result,
+        };
+        result.map(|()| true).map_err(|error| self.wording.failure("delete", key, &error))
+    }
+
+    pub(super) async fn remove(&self, path: &str, options: DeleteOptions) -> opendal::Result<()> {
+        let args = OpDelete::from_options(&self.service.capability(), options)?;
+        let remove = || async {
+            let mut deleter = self.service.delete(&self.context)?;
+            deleter.delete(path, args.clone()).await?;
+            deleter.close().await
+        };
+        retry!(remove())
+    }
+
+    pub async fn make_directory(&self, dir: &str) -> Result<()> {
+        let made = retry!(self.service.create_dir(&self.context, dir, OpCreateDir::default()));
+        made.map(drop).map_err(|error| self.wording.failure("write", dir, &error))
+    }
+
+    pub async fn remove_directory(self: &Arc<Self>, dir: &str) -> Result<()> {
+        if self.scheme.has_directories() {
+            // WebDAV would delete all that is in it, or a file of that name.
+            let is_directory = matches!(self.occupant(dir.trim_end_matches('/')).await?, Occupant::Directory);
+            if !is_directory || self.list(dir.into())?.try_next().await?.is_some() {
+                return Ok(());
+            }
+        }
+        self.remove(dir, DeleteOptions::default()).await.map_err(|error| self.wording.failure("delete", dir, &error))
+    }
+}

@@ -1,0 +1,260 @@
+//! Changing a source without harming what others wrote there.
+//!
+//! Any of these calls may be made twice, and the second then reports the first's success.
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use larder_protocol::{
+    Error, Result,
+    pb::{Object, Target},
+};
+
+use crate::{ByteStream, Source, address::Scheme, names, same_version, source::Backend, version::stale};
+
+/// Each lost race with another writer takes one.
+const ROUNDS: usize = 4;
+
+/// Bytes to store.
+pub struct Payload<'a> {
+    pub size: u64,
+    /// Letters and digits that name these bytes and no others. It is stored with the object where that is possible.
+    pub tag: &'a str,
+    /// Yields them from the start, at each call.
+    pub open: &'a (dyn Fn() -> ByteStream + Send + Sync),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Written {
+    /// As `list` and `stat` describe it.
+    Stored(Object),
+    /// Someone else's bytes are there, and were left alone.
+    Conflict,
+}
+
+/// What must be at a key for a write to take effect.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Condition {
+    Absent,
+    Version(Object),
+    Any,
+}
+
+/// What is at a key.
+pub(crate) enum Occupant {
+    Nothing,
+    File { object: Object, tag: Option<String> },
+    Directory,
+}
+
+impl Condition {
+    pub fn admits(&self, occupant: &Occupant) -> bool {
+        match (self, occupant) {
+            (Self::Version(expected), Occupant::File { object, .. }) => same_version(expected, object),
+            (Self::Absent, Occupant::Nothing) | (Self::Any, _) => true,
+            _ => false,
+        }
+    }
+}
+
+impl Source {
+    /// Stores `payload` at the target, whole or not at all. `repeat` says that an earlier try may have left something.
+    ///
+    /// An expected object that was deleted is no conflict, and nor is one that has the very same bytes.
+    pub async fn put(&self, target: &Target, payload: &Payload<'_>, repeat: bool) -> Result<Written> {
+        self.write(target, payload, None, repeat).await
+    }
+
+    /// Like `put`, with the bytes of `from`, which the server copies if it can. ESTALE if that version is gone.
+    pub async fn copy(&self, from: &Object, target: &Target, repeat: bool) -> Result<Written> {
+        let payload = Payload { size: from.size, tag: "", open: &|| self.whole(from) };
+        self.write(target, &payload, Some(from), repeat).await
+    }
+
+    async fn write(
+        &self,
+        target: &Target,
+        payload: &Payload<'_>,
+        from: Option<&Object>,
+        repeat: bool,
+    ) -> Result<Written> {
+        let key = &target.key;
+        self.check_writable(key, false)?;
+        if repeat && let Err(error) = self.clear_abandoned(key, payload.size).await {
+            tracing::warn!(key, %error, "what an interrupted upload left behind may remain in the source");
+        }
+        let wanted = match &target.expected {
+            _ if target.overwrite => Condition::Any,
+            Some(expected) => Condition::Version(expected.clone()),
+            None => Condition::Absent,
+        };
+        let server_checks = matches!(&self.backend, Backend::Remote(remote) if remote.checks_cheaply(payload.size));
+        let mut refused = None;
+        for _ in 0..ROUNDS {
+            let mut condition = wanted.clone();
+            if repeat || refused.is_some() || !server_checks {
+                match self.occupant(key).await? {
+                    Occupant::File { object, tag: Some(tag) } if tag == payload.tag && object.size == payload.size => {
+                        return Ok(Written::Stored(object));
+                    }
+                    Occupant::Directory => return Ok(Written::Conflict),
+                    occupant if wanted.admits(&occupant) => {}
+                    Occupant::Nothing => condition = Condition::Absent,
+                    Occupant::File { object, .. } => {
+                        let is_ours = self.holds(&object, payload, from).await?;
+                        return Ok(if is_ours { Written::Stored(object) } else { Written::Conflict });
+                    }
+                }
+            }
+            // It holds, and yet it was refused: this server has no such condition, so the look above must do.
+            if refused.as_ref() == Some(&condition) {
+                condition = Condition::Any;
+            }
+            if let Some(object) = self.attempt(key, &condition, payload, from).await? {
+                return Ok(Written::Stored(object));
+            }
+            refused = Some(condition);
+        }
+        Err(Error::io(format!("can't write {key:?}: the source keeps refusing it as changed; stop its other writer")))
+    }
+
+    /// None if the condition was refused.
+    async fn attempt(
+        &self,
+        key: &str,
+        condition: &Condition,
+        payload: &Payload<'_>,
+        from: Option<&Object>,
+    ) -> Result<Option<Object>> {
+        match (&self.backend, from) {
+            (Backend::Remote(remote), Some(from)) if remote.can_copy(from.size) => {
+                remote.copy(from, key, condition).await
+            }
+            (Backend::Remote(remote), _) => remote.put(key, condition, payload).await,
+            (Backend::Directory(directory), _) => directory.put(key, condition, payload, from).await,
+        }
+    }
+
+    async fn occupant(&self, key: &str) -> Result<Occupant> {
+        match &self.backend {
+            Backend::Remote(remote) => remote.occupant(key).await,
+            Backend::Directory(directory) => directory.at(key, |directory, key| directory.occupant(key)).await,
+        }
+    }
+
+    async fn clear_abandoned(&self, key: &str, size: u64) -> Result<()> {
+        match &self.backend {
+            Backend::Remote(remote) => remote.clear_abandoned(key, size).await,
+            Backend::Directory(directory) => directory.at(key, |directory, key| directory.clear_abandoned(key)).await,
+        }
+    }
+
+    /// Whether `object` has the payload's bytes.
+    async fn holds(&self, object: &Object, payload: &Payload<'_>, from: Option<&Object>) -> Result<bool> {
+        if object.size != payload.size {
+            return Ok(false);
+        }
+        // Only these make their ETags from the bytes.
+        if matches!(self.scheme, Scheme::S3 | Scheme::Oss)
+            && !object.etag.is_empty()
+            && from.is_some_and(|from| from.etag == object.etag)
+        {
+            return Ok(true);
+        }
+        let (mut ours, mut theirs) = ((payload.open)(), self.whole(object));
+        let (mut left, mut right) = (Bytes::new(), Bytes::new());
+        let mut compared = 0;
+        while compared < object.size {
+            if left.is_empty() {
+                left = ours.try_next().await?.ok_or_else(|| wrong_size(&object.key))?;
+            }
+            if right.is_empty() {
+                right = match theirs.try_next().await {
+                    Ok(Some(bytes)) => bytes,
+                    Ok(None) | Err(Error { errno: libc::ESTALE, .. }) => return Ok(false),
+                    Err(error) => return Err(error),
+                };
+            }
+            let common = left.len().min(right.len());
+            if left.split_to(common) != right.split_to(common) {
+                return Ok(false);
+            }
+            compared += common as u64;
+        }
+        Ok(true)
+    }
+
+    fn whole(&self, object: &Object) -> ByteStream {
+        let (source, object) = (self.clone(), object.clone());
+        stream::once(async move {
+            // Reading no bytes asks the source nothing.
+            if object.size == 0 && !source.stat(&object.key).await?.is_some_and(|now| same_version(&now, &object)) {
+                return Err(stale(&object.key));
+            }
+            source.read(&object, 0..object.size).await
+        })
+        .try_flatten()
+        .boxed()
+    }
+
+    /// Deletes that version. False if another is there, which is spared.
+    pub async fn delete(&self, object: &Object) -> Result<bool> {
+        self.check_writable(&object.key, false)?;
+        match &self.backend {
+            Backend::Remote(remote) => remote.delete(object).await,
+            Backend::Directory(directory) => {
+                let object = object.clone();
+                directory.run(move |directory| directory.delete(&object)).await
+            }
+        }
+    }
+
+    /// Makes the directory `dir`, which ends in a slash, or its marker.
+    pub async fn make_directory(&self, dir: &str) -> Result<()> {
+        self.check_writable(dir, true)?;
+        match &self.backend {
+            Backend::Remote(remote) => remote.make_directory(dir).await,
+            Backend::Directory(directory) => directory.at(dir, |directory, dir| directory.make(dir).map(drop)).await,
+        }
+    }
+
+    /// Removes the marker of `dir`, or the directory if it is empty. It never removes a file.
+    pub async fn remove_directory(&self, dir: &str) -> Result<()> {
+        self.check_writable(dir, true)?;
+        match &self.backend {
+            Backend::Remote(remote) => remote.remove_directory(dir).await,
+            Backend::Directory(directory) => directory.at(dir, |directory, dir| directory.remove(dir)).await,
+        }
+    }
+
+    fn check_writable(&self, key: &str, is_dir: bool) -> Result<()> {
+        if !self.can_write() {
+            Err(Error::new(libc::EROFS, "an HTTP source can't be written; use webdav://, or mount it read-only"))
+        } else if key.ends_with('/') != is_dir || !names::is_reachable(self.scheme, key) {
+            Err(Error::invalid(format!("the source can't store {key:?}; rename it")))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+pub(crate) fn wrong_size(key: &str) -> Error {
+    Error::io(format!("the bytes for {key:?} do not have the size that was announced"))
+}
+
+impl Payload<'_> {
+    /// The bytes, then an error if there were not exactly `size` of them.
+    pub(crate) fn checked(&self, key: &str) -> ByteStream {
+        let state = ((self.open)(), self.size, wrong_size(key));
+        let chunks = stream::try_unfold(state, |(mut chunks, left, wrong)| async move {
+            match chunks.try_next().await? {
+                Some(bytes) if bytes.len() as u64 <= left => {
+                    let left = left - bytes.len() as u64;
+                    Ok(Some((bytes, (chunks, left, wrong))))
+                }
+                None if left == 0 => Ok(None),
+                _ => Err(wrong),
+            }
+        });
+        chunks.fuse().boxed()
+    }
+}
