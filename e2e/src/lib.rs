@@ -1,1 +1,15 @@
-//! Tests of the whole product.
+//! What the end-to-end tests share. They drive the real binary from outside, as a user would.
+//!
+//! Everything here panics with the reason when it fails, and nothing waits without a deadline.
+
+mod bucket;
+mod command;
+mod data;
+mod mount;
+mod wait;
+
+pub use bucket::{Bucket, Request};
+pub use command::{Outcome, larder, larder_binary, run, sh};
+pub use data::{MIB, assert_same, pattern};
+pub use mount::{Mount, NOBODY};
+pub use wait::{DEADLINE, wait_for, wait_until};

@@ -1,0 +1,51 @@
+IMAGE ?= larder:dev
+CARGO_TARGET_DIR ?= target
+TESTBED_HOME ?= $(HOME)/.cache/larder-testbed
+
+built := $(abspath $(CARGO_TARGET_DIR))
+scripts := $(CURDIR)/e2e/scripts
+# Every command selects the same packages and features, so that nothing is compiled twice.
+all := --locked --workspace --all-features
+
+export PATH := $(TESTBED_HOME)/bin:$(PATH)
+export LARDER_BIN ?= $(built)/debug/larder
+
+.NOTPARALLEL:
+.PHONY: test test-unit test-local test-cluster lint debug release image bench
+
+# Needs root. ONLY=WORD runs the tests whose names have that word.
+test: test-unit test-local test-cluster
+
+test-unit:
+	cargo test --locked --workspace -- $(ONLY)
+
+test-local: debug
+	$(scripts)/install-tools local
+	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- $(ONLY)
+
+test-cluster: debug
+	$(scripts)/install-tools cluster
+	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- $(ONLY)
+
+lint:
+	$(scripts)/install-tools lint
+	cargo fmt --all --check
+	cargo clippy $(all) --all-targets -- -D warnings
+	shellcheck .ci/run $(scripts)/*
+	ruff check --no-cache --line-length 120 --extend-select ANN,B,I,UP e2e/bench
+	mypy --strict --cache-dir /dev/null e2e/bench
+	helm lint --strict charts/larder
+
+debug:
+	cargo build $(all) --bins --tests
+
+release:
+	cargo build --locked --release
+
+image: release
+	$(scripts)/image $(built)/release/larder $(IMAGE)
+
+# Needs root, and an otherwise idle machine. For its options: make bench ARGS=--help
+bench: release
+	$(scripts)/install-tools bench
+	$(scripts)/local e2e/bench --larder $(built)/release/larder $(ARGS)

@@ -1,0 +1,245 @@
+//! A `larder mount` process, with folders of its own.
+
+use std::{
+    fs::{self, File},
+    os::unix::{
+        fs::{PermissionsExt, chown},
+        process::CommandExt,
+    },
+    path::{Path, PathBuf},
+    process::{Child, Command, ExitStatus, Stdio},
+};
+
+use rustix::{
+    mount::{UnmountFlags, unmount},
+    process::{Pid, Signal, kill_process},
+};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Bucket, Outcome, larder_binary, run, wait_for, wait_until};
+
+pub const NOBODY: u32 = 65534;
+const LOG_LINES_SHOWN: usize = 60;
+
+/// It can be stopped and started again on the same cache. Dropping it kills it, and shows its log if the test failed.
+pub struct Mount {
+    home: TempDir,
+    /// What follows `larder mount SOURCE DIR`.
+    pub flags: Vec<String>,
+    pub source: String,
+    /// The access key and its secret.
+    pub keys: (&'static str, &'static str),
+    user: Option<u32>,
+    process: Option<Child>,
+}
+
+impl Mount {
+    /// Not started yet.
+    pub fn new(source: &str, flags: &[&str]) -> Self {
+        let home = tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir().unwrap();
+        let flags = flags.iter().map(|&flag| flag.into()).collect();
+        Self { home, flags, source: source.into(), keys: ("test", "testsecret"), user: None, process: None }
+    }
+
+    /// Not started yet.
+    pub fn of(bucket: &Bucket, flags: &[&str]) -> Self {
+        Self::new(&bucket.url(), &[&["--option", &format!("endpoint={}", bucket.endpoint())], flags].concat())
+    }
+
+    /// Runs it, and the commands that talk to it, without root.
+    pub fn as_nobody(mut self) -> Self {
+        // The build folder may be closed to other users.
+        fs::hard_link(larder_binary(), self.scratch("larder"))
+            .or_else(|_| fs::copy(larder_binary(), self.scratch("larder")).map(drop))
+            .unwrap();
+        chown(self.home.path(), Some(NOBODY), Some(NOBODY)).unwrap();
+        self.user = Some(NOBODY);
+        self
+    }
+
+    pub fn started(mut self) -> Self {
+        self.start();
+        self
+    }
+
+    pub fn root(&self) -> PathBuf {
+        self.scratch("mnt")
+    }
+
+    /// A path in the mount.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.root().join(name)
+    }
+
+    /// A path beside the mount.
+    pub fn scratch(&self, name: &str) -> PathBuf {
+        self.home.path().join(name)
+    }
+
+    pub fn cache_dir(&self) -> PathBuf {
+        self.scratch("cache")
+    }
+
+    /// A program, run as the mount's user.
+    pub fn command(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        command.env("HOME", self.home.path()).current_dir(self.home.path());
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command
+    }
+
+    /// `larder`, run as the mount's user.
+    pub fn larder(&self) -> Command {
+        self.command(if self.user.is_some() { self.scratch("larder") } else { larder_binary() })
+    }
+
+    fn mount_command(&self) -> Command {
+        let mut command = self.larder();
+        command.arg("mount").arg(&self.source).arg(self.root()).arg("--cache-dir").arg(self.cache_dir());
+        command.args(&self.flags).env("AWS_ACCESS_KEY_ID", self.keys.0).env("AWS_SECRET_ACCESS_KEY", self.keys.1);
+        command
+    }
+
+    /// For a mount that is to be refused: the one line that it prints.
+    #[track_caller]
+    pub fn refusal(&self) -> String {
+        let line = run(&mut self.mount_command()).refusal();
+        assert!(!self.is_mounted(), "it failed, but left a mount");
+        line
+    }
+
+    /// Returns once the mount answers.
+    #[track_caller]
+    pub fn start(&mut self) {
+        assert!(self.process.is_none(), "it is running");
+        let log = File::options().create(true).append(true).open(self.scratch("log")).unwrap();
+        let mut command = self.mount_command();
+        command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log).process_group(0);
+        self.process = Some(command.spawn().unwrap());
+        wait_until("the mount", || {
+            assert!(self.is_running(), "larder mount ended");
+            self.is_mounted() && self.ask("stats", "").success
+        });
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.process.as_mut().is_some_and(|process| process.try_wait().unwrap().is_none())
+    }
+
+    pub fn is_mounted(&self) -> bool {
+        fs::read_to_string("/proc/self/mountinfo").unwrap().contains(&format!(" {} ", self.root().display()))
+    }
+
+    fn pid(&self) -> Pid {
+        Pid::from_child(self.process.as_ref().expect("it is not running"))
+    }
+
+    /// Ctrl-C, which a terminal sends to the whole group.
+    pub fn interrupt(&self) {
+        rustix::process::kill_process_group(self.pid(), Signal::INT).unwrap();
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        let process = self.process.as_mut().expect("it is not running");
+        let status = wait_for("larder mount to end", || process.try_wait().unwrap());
+        self.process = None;
+        status
+    }
+
+    /// Stops it in good order.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        kill_process(self.pid(), Signal::TERM).unwrap();
+        assert!(self.wait().success(), "larder mount did not end well");
+        assert!(!self.is_mounted(), "it left the mount behind");
+    }
+
+    /// `kill -9` of every process, which leaves a dead mount behind.
+    pub fn crash(&mut self) {
+        let Some(pid) = self.is_running().then(|| self.pid()) else { return self.process = None };
+        // Frozen first, so that it can neither start nor reap a child meanwhile.
+        kill_process(pid, Signal::STOP).unwrap();
+        wait_until("larder mount to freeze", || matches!(state(pid), Some('T' | 'Z')));
+        let children = children(pid);
+        for &process in children.iter().chain([&pid]) {
+            let _ = kill_process(process, Signal::KILL);
+        }
+        self.wait();
+        wait_until("its children to end", || children.iter().all(|&child| has_ended(child)));
+    }
+
+    /// `kill -9` of the process that serves the mount. Returns once its successor answers.
+    pub fn kill_server(&self) {
+        let old = self.counter("server_pid");
+        kill_process(Pid::from_raw(old as i32).unwrap(), Signal::KILL).unwrap();
+        wait_until("a new server", || self.counter("server_pid") != old);
+    }
+
+    /// `larder COMMAND PATH --json`
+    pub fn ask(&self, command: &str, name: &str) -> Outcome {
+        run(self.larder().arg(command).arg(self.path(name)).arg("--json"))
+    }
+
+    #[track_caller]
+    pub fn status(&self, name: &str) -> Value {
+        serde_json::from_str(&self.ask("status", name).text()).unwrap()
+    }
+
+    /// A figure from `larder stats`.
+    #[track_caller]
+    pub fn counter(&self, name: &str) -> u64 {
+        let stats: Value = serde_json::from_str(&self.ask("stats", "").text()).unwrap();
+        stats[name].as_u64().unwrap_or_else(|| panic!("no {name} in {stats}"))
+    }
+
+    #[track_caller]
+    pub fn flush(&self) {
+        run(self.larder().arg("flush").arg(self.root())).text();
+    }
+
+    /// All that it has printed, over all its runs.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.scratch("log")).unwrap_or_default()).into_owned()
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = self.log();
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!(
+                "The log of larder mount ends:\n{}",
+                lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n")
+            );
+        }
+        self.crash();
+        while unmount(self.root(), UnmountFlags::DETACH).is_ok() {}
+    }
+}
+
+fn state(pid: Pid) -> Option<char> {
+    fs::read_to_string(format!("/proc/{pid}/stat")).ok()?.rsplit_once(") ")?.1.chars().next()
+}
+
+fn threads(pid: Pid) -> impl Iterator<Item = PathBuf> {
+    fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten().map(|thread| thread.path())
+}
+
+/// A zombie's other threads may still hold its files.
+fn has_ended(pid: Pid) -> bool {
+    state(pid).is_none_or(|state| state == 'Z' && threads(pid).count() <= 1)
+}
+
+fn children(parent: Pid) -> Vec<Pid> {
+    let is_child = |pid: &Pid| {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+        status.lines().any(|line| line == format!("PPid:\t{parent}"))
+    };
+    let entries = fs::read_dir("/proc").unwrap().flatten();
+    entries.filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)).filter(is_child).collect()
+}

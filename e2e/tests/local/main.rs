@@ -1,0 +1,3 @@
+//! Tests on one machine, of `larder mount` and of the sources. `scripts/local` gives them an S3 server.
+
+mod sources;
