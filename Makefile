@@ -32,7 +32,7 @@ lint:
 	cargo fmt --all --check
 	cargo clippy $(all) --all-targets -- -D warnings
 	shellcheck .ci/run $(scripts)/*
-	ruff check --no-cache --line-length 120 --extend-select ANN,B,I,UP e2e/bench
+	ruff check --no-cache e2e/bench
 	mypy --strict --cache-dir /dev/null e2e/bench
 	helm lint --strict charts/larder
 

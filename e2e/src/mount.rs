@@ -8,6 +8,8 @@ use std::{
     },
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
+    sync::mpsc::{self, RecvTimeoutError},
+    thread,
 };
 
 use rustix::{
@@ -17,7 +19,7 @@ use rustix::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Bucket, Outcome, larder_binary, run, wait_for, wait_until};
+use crate::{Bucket, DEADLINE, Outcome, larder_binary, run, sh, wait_for, wait_until};
 
 pub const NOBODY: u32 = 65534;
 const LOG_LINES_SHOWN: usize = 60;
@@ -32,6 +34,8 @@ pub struct Mount {
     pub keys: (&'static str, &'static str),
     user: Option<u32>,
     process: Option<Child>,
+    /// Dropping it calls off the watchdog.
+    watchdog: Option<mpsc::Sender<()>>,
 }
 
 impl Mount {
@@ -39,7 +43,15 @@ impl Mount {
     pub fn new(source: &str, flags: &[&str]) -> Self {
         let home = tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir().unwrap();
         let flags = flags.iter().map(|&flag| flag.into()).collect();
-        Self { home, flags, source: source.into(), keys: ("test", "testsecret"), user: None, process: None }
+        Self {
+            home,
+            flags,
+            source: source.into(),
+            keys: ("test", "testsecret"),
+            user: None,
+            process: None,
+            watchdog: None,
+        }
     }
 
     /// Not started yet.
@@ -119,6 +131,14 @@ impl Mount {
         let mut command = self.mount_command();
         command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log).process_group(0);
         self.process = Some(command.spawn().unwrap());
+        // A call into a hung mount has no deadline of its own. It fails once the mount's processes are gone.
+        let (pid, (watchdog, called_off)) = (self.pid(), mpsc::channel());
+        self.watchdog = Some(watchdog);
+        thread::spawn(move || {
+            if called_off.recv_timeout(3 * DEADLINE) == Err(RecvTimeoutError::Timeout) {
+                kill_all(pid);
+            }
+        });
         wait_until("the mount", || {
             assert!(self.is_running(), "larder mount ended");
             self.is_mounted() && self.ask("stats", "").success
@@ -146,7 +166,7 @@ impl Mount {
     pub fn wait(&mut self) -> ExitStatus {
         let process = self.process.as_mut().expect("it is not running");
         let status = wait_for("larder mount to end", || process.try_wait().unwrap());
-        self.process = None;
+        (self.process, self.watchdog) = (None, None);
         status
     }
 
@@ -158,18 +178,20 @@ impl Mount {
         assert!(!self.is_mounted(), "it left the mount behind");
     }
 
-    /// `kill -9` of every process, which leaves a dead mount behind.
-    pub fn crash(&mut self) {
-        let Some(pid) = self.is_running().then(|| self.pid()) else { return self.process = None };
-        // Frozen first, so that it can neither start nor reap a child meanwhile.
-        kill_process(pid, Signal::STOP).unwrap();
-        wait_until("larder mount to freeze", || matches!(state(pid), Some('T' | 'Z')));
-        let children = children(pid);
-        for &process in children.iter().chain([&pid]) {
-            let _ = kill_process(process, Signal::KILL);
-        }
-        self.wait();
+    /// `kill -9` of every process, which leaves a dead mount behind. Follow it with `wait`.
+    pub fn kill(&self) {
+        let children = kill_all(self.pid());
         wait_until("its children to end", || children.iter().all(|&child| has_ended(child)));
+    }
+
+    /// `kill` and `wait`, if it is running.
+    pub fn crash(&mut self) {
+        if self.is_running() {
+            self.kill();
+        }
+        if self.process.is_some() {
+            self.wait();
+        }
     }
 
     /// `kill -9` of the process that serves the mount. Returns once its successor answers.
@@ -177,6 +199,31 @@ impl Mount {
         let old = self.counter("server_pid");
         kill_process(Pid::from_raw(old as i32).unwrap(), Signal::KILL).unwrap();
         wait_until("a new server", || self.counter("server_pid") != old);
+    }
+
+    /// Writes and closes a file with `cp`, which unlike `fs::write` reports an error from `close`.
+    pub fn try_write(&self, name: &str, bytes: &[u8]) -> Outcome {
+        let file = tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o644)).tempfile().unwrap();
+        fs::write(&file, bytes).unwrap();
+        run(self.command("cp").arg(file.path()).arg(self.path(name)))
+    }
+
+    #[track_caller]
+    pub fn write(&self, name: &str, bytes: &[u8]) {
+        self.try_write(name, bytes).text();
+    }
+
+    #[track_caller]
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        let outcome = run(self.command("cat").arg(self.path(name)));
+        assert!(outcome.success, "{}", outcome.stderr);
+        outcome.stdout
+    }
+
+    /// Runs a bash script in the mount, as root. `..` is the folder beside it.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        sh(&self.root(), script)
     }
 
     /// `larder COMMAND PATH --json`
@@ -220,6 +267,18 @@ impl Drop for Mount {
         self.crash();
         while unmount(self.root(), UnmountFlags::DETACH).is_ok() {}
     }
+}
+
+/// Kills a process and its children, and returns those.
+fn kill_all(pid: Pid) -> Vec<Pid> {
+    // Frozen first, so that it can neither start nor reap a child meanwhile.
+    let _ = kill_process(pid, Signal::STOP);
+    wait_until("larder mount to freeze", || matches!(state(pid), Some('T' | 'Z') | None));
+    let children = children(pid);
+    for &process in children.iter().chain([&pid]) {
+        let _ = kill_process(process, Signal::KILL);
+    }
+    children
 }
 
 fn state(pid: Pid) -> Option<char> {

@@ -128,3 +128,6 @@ fn found(key: &str, stat: &Stat) -> Option<Found> {
         _ => None,
     }
 }
+
+#[cfg(test)]
+mod tests;
