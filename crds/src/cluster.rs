@@ -88,14 +88,14 @@ macro_rules! role {
 role!(Master {
     /// 1, 3 or 5. Three survive the loss of a node. Default: 3.
     replicas: Option<u32>,
-    /// Each master's volume. It can't be changed later. Default size: 10Gi.
+    /// Each master's volume. It can't be changed once one is bound. Default size: 10Gi.
     storage: StorageSpec,
 });
 
 role!(Worker {
     /// With 0, the cache nodes do the workers' jobs. Default: 2.
     replicas: Option<u32>,
-    /// Each worker's volume. It can't be changed while there are workers. Default size: 100Gi.
+    /// Each worker's volume. It can't be changed once one is bound. Default size: 100Gi.
     storage: StorageSpec,
 });
 

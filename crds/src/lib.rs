@@ -13,10 +13,10 @@ mod yaml;
 
 pub use cluster::{Access, CacheCluster, CacheClusterSpec, Scheduling, Storage};
 pub use definition::definitions;
-pub use mount::{CacheMount, CacheMountSpec};
+pub use mount::{CacheMount, CacheMountSpec, is_name};
 pub use object::{Object, Spec};
 pub use status::{CacheClusterStatus, CacheMountStatus, Condition};
-pub use yaml::read_cache_mount;
+pub use yaml::{decode, read_cache_mount};
 
 pub const GROUP: &str = "larderfs.io";
 pub const VERSION: &str = "v1alpha1";

@@ -53,6 +53,9 @@ pub struct CacheMountSpec {
     /// Caps the bytes that are not in the source, such as 100Gi. df shows it; beyond it, writes get ENOSPC.
     /// Default: no cap.
     quota: Option<Amount<Size>>,
+    /// Other namespaces whose claims may have a directory here, through a StorageClass with the parameters mount and
+    /// mountNamespace. Default: none.
+    allowed_namespaces: Option<Vec<String>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
@@ -101,6 +104,10 @@ impl CacheMountSpec {
         Some(&self.source.as_ref()?.secret_ref.as_ref()?.name)
     }
 
+    pub fn allows(&self, namespace: &str) -> bool {
+        self.allowed_namespaces.iter().flatten().any(|allowed| allowed == namespace)
+    }
+
     /// The volume's settings, with `defaults` for what is left out. The source is granted nothing: that is for the
     /// caller to decide.
     pub fn volume(&self, defaults: VolumeSpec) -> Result<VolumeSpec> {
@@ -132,7 +139,7 @@ impl CacheMountSpec {
 }
 
 /// Whether `name` could name an object, and so is safe in a request's path.
-fn is_name(name: &str) -> bool {
+pub fn is_name(name: &str) -> bool {
     let plain = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
     name.len() <= 253 && name.split('.').all(|part| !part.is_empty() && part.bytes().all(plain))
 }

@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt::Debug};
 use kube::{Resource, api::ObjectMeta, core::ResourceScope};
 use larder_protocol::{Error, Result};
 use schemars::JsonSchema;
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
 use crate::{GROUP, VERSION};
@@ -18,7 +18,7 @@ pub type Column = (&'static str, &'static str, bool);
 
 pub trait Spec: DeserializeOwned + JsonSchema + Clone + Debug {
     type Scope: ResourceScope;
-    type Status: DeserializeOwned + JsonSchema + Clone + Debug + Default;
+    type Status: Serialize + DeserializeOwned + PartialEq + JsonSchema + Clone + Debug + Default;
 
     const KIND: &str;
     const PLURAL: &str;

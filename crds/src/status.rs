@@ -48,6 +48,10 @@ pub struct CacheMountStatus {
     pub to_upload: String,
     /// Uploads, renames and deletes that the source has not seen.
     pub pending_changes: u64,
+    /// Nodes that cache at least half as much of the volume as the fullest one does.
+    pub warm_nodes: Vec<String>,
+    /// The label that those nodes carry, for a pod's preferred node affinity.
+    pub warm_label: String,
     /// The last spec that worked, as JSON. It stays in force while a later one is refused.
     pub accepted_spec: String,
     /// The Secret that a finalizer holds for this volume.
@@ -65,6 +69,8 @@ pub struct CacheClusterStatus {
     /// Ready: a master leads, and every pod is up to date and ready. Redundant: closed files survive the loss of any
     /// one node.
     pub conditions: Vec<Condition>,
+    /// The id that the masters gave the cluster when they founded it.
+    pub id: String,
     /// Ready masters, of those wanted.
     pub masters: String,
     /// Ready workers, of those wanted.

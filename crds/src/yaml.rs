@@ -56,7 +56,7 @@ fn cache_mount(bytes: &[u8]) -> Result<CacheMountSpec> {
 }
 
 /// UTF-8, or the UTF-16 that PowerShell's `>` writes.
-fn decode(bytes: &[u8]) -> Option<String> {
+pub fn decode(bytes: &[u8]) -> Option<String> {
     let unit: fn([u8; 2]) -> u16 = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, ..] => u16::from_be_bytes,

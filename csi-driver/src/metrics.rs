@@ -1,6 +1,6 @@
 //! The plugin's share of `/metrics`.
 
-use std::sync::LazyLock;
+use std::{path::Path, sync::LazyLock};
 
 use larder_protocol::{
     Result,
@@ -18,6 +18,17 @@ static CALLS: LazyLock<Family<Labels<2>, Counter>> =
 
 static MOUNTS: LazyLock<Family<Labels<1>, Gauge>> =
     LazyLock::new(|| register("csi_mounts", "Pods' mounts on this node: served, waiting or dead", Family::default()));
+
+static DEAD: LazyLock<Family<Labels<1>, Gauge>> =
+    LazyLock::new(|| register("csi_dead_mount", "1 for each pod here whose mount has died", Family::default()));
+
+/// The operator reads this, and gives each pod an event. The kubelet's paths have `pods/UID/` in them.
+pub fn set_dead<'a>(mountpoints: impl Iterator<Item = &'a Path>) {
+    DEAD.clear();
+    for uid in mountpoints.filter_map(|path| path.iter().skip_while(|name| *name != "pods").nth(1)) {
+        DEAD.get_or_create(&[("pod_uid", uid.to_string_lossy().into())]).set(1);
+    }
+}
 
 pub fn set_mounts(state: &str, count: usize) {
     MOUNTS.get_or_create(&[("state", state.into())]).set(count as i64);

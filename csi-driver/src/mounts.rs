@@ -153,7 +153,9 @@ impl Mounts {
         for base in bases.into_iter().filter(|base| !self.is_used(base, &table)) {
             self.sweep(base, Duration::ZERO);
         }
-        let healths: Vec<_> = binds.into_iter().map(|entry| self.health(entry)).collect();
+        let healths: Vec<_> = binds.iter().map(|entry| self.health(entry)).collect();
+        let dead = binds.iter().zip(&healths).filter(|(_, health)| **health == Health::Dead);
+        metrics::set_dead(dead.map(|(entry, _)| entry.mountpoint.as_path()));
         for (name, state) in [("served", Health::Served), ("waiting", Health::Waiting), ("dead", Health::Dead)] {
             metrics::set_mounts(name, healths.iter().filter(|health| **health == state).count());
         }

@@ -1,1 +1,87 @@
-//! Turns Larder's resources into pods and volumes.
+//! The operator: it turns CacheClusters into pods, and CacheMounts and claims into volumes.
+//!
+//! What should exist is a pure function of a spec, and a thin reconciler makes it so. Every step may be repeated
+//! or cut short: all state is in Kubernetes or with the masters. Nothing is written when nothing has changed.
+
+mod apply;
+mod certificates;
+mod cluster;
+mod context;
+mod dead_mounts;
+mod finalizer;
+mod leader;
+mod link;
+mod metrics;
+mod mount;
+mod names;
+mod pods;
+mod problem;
+mod provisioner;
+mod report;
+mod rollout;
+mod uninstall;
+mod volume;
+
+use std::{sync::Arc, time::Duration};
+
+use kube::Client;
+use larder_protocol::{Error, Result, net::crypto_provider};
+use tokio_util::sync::CancellationToken;
+
+use crate::{context::Context, problem::Problem};
+
+#[derive(Debug, Clone, clap::Args)]
+pub struct Options {
+    /// The namespace of Larder's pods
+    #[arg(long)]
+    pub namespace: String,
+    /// This pod's name, for leader election
+    #[arg(long)]
+    pub identity: String,
+    /// The image of the masters, workers and cache nodes
+    #[arg(long)]
+    pub image: String,
+    /// Their image pull policy
+    #[arg(long, default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
+    pub image_pull_policy: String,
+    /// An image pull secret for them; may be repeated
+    #[arg(long = "image-pull-secret", value_name = "NAME")]
+    pub image_pull_secrets: Vec<String>,
+    /// Their log level
+    #[arg(long, default_value = "info")]
+    pub pod_log_level: String,
+    /// Instead of running, fail if volumes remain, for `helm uninstall`
+    #[arg(long)]
+    pub check_uninstall: bool,
+}
+
+/// Runs until `stop`. Several may run at once; one of them leads.
+pub async fn run(options: Options, stop: CancellationToken) -> Result<()> {
+    // Fails only if a provider is installed already.
+    let _ = crypto_provider().install_default();
+    let client = Client::try_default().await.map_err(|error| Error::io(format!("can't reach Kubernetes: {error}")))?;
+    if options.check_uninstall {
+        return uninstall::check(client).await.map_err(|problem| Error::io(problem.message));
+    }
+    leader::whenever_leading(&client, &options, stop, || async {
+        loop {
+            if let Err(problem) = lead(client.clone(), options.clone()).await {
+                tracing::warn!("starting again: {problem}");
+            }
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
+    })
+    .await
+}
+
+async fn lead(client: Client, options: Options) -> Result<(), Problem> {
+    let cx = Arc::new(Context::new(client, options).await?);
+    tokio::select! {
+        () = cluster::run(cx.clone()) => {}
+        () = mount::run(cx.clone()) => {}
+        () = provisioner::run(cx.clone()) => {}
+        () = rollout::run(&cx) => {}
+        () = dead_mounts::run(&cx) => {}
+    }
+    Ok(())
+}

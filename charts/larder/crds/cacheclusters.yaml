@@ -161,7 +161,7 @@ spec:
                     type: object
                   storage:
                     additionalProperties: true
-                    description: 'Each master''s volume. It can''t be changed later. Default size: 10Gi.'
+                    description: 'Each master''s volume. It can''t be changed once one is bound. Default size: 10Gi.'
                     properties:
                       size:
                         description: Such as 100Gi.
@@ -213,7 +213,7 @@ spec:
                     type: object
                   storage:
                     additionalProperties: true
-                    description: 'Each worker''s volume. It can''t be changed while there are workers. Default size: 100Gi.'
+                    description: 'Each worker''s volume. It can''t be changed once one is bound. Default size: 100Gi.'
                     properties:
                       size:
                         description: Such as 100Gi.
@@ -263,6 +263,9 @@ spec:
                       type: string
                   type: object
                 type: array
+              id:
+                description: The id that the masters gave the cluster when they founded it.
+                type: string
               masters:
                 description: Ready masters, of those wanted.
                 type: string

@@ -58,6 +58,11 @@ spec:
             additionalProperties: true
             description: What to mount, and how to cache it. Changes apply without a remount.
             properties:
+              allowedNamespaces:
+                description: 'Other namespaces whose claims may have a directory here, through a StorageClass with the parameters mount and mountNamespace. Default: none.'
+                items:
+                  type: string
+                type: array
               autoLoad:
                 description: 'What a miss loads beyond the bytes asked for. adaptive: the whole file, once reads show that it is wanted. wholeFile: always the whole file. none: nothing. Default: adaptive.'
                 type: string
@@ -193,6 +198,14 @@ spec:
               volume:
                 description: The volume's id there, for the `volume` attribute of a hand-written PersistentVolume.
                 type: string
+              warmLabel:
+                description: The label that those nodes carry, for a pod's preferred node affinity.
+                type: string
+              warmNodes:
+                description: Nodes that cache at least half as much of the volume as the fullest one does.
+                items:
+                  type: string
+                type: array
             type: object
         type: object
     served: true

@@ -1,0 +1,58 @@
+# One image serves every role. `make image` builds larder:dev.
+image:
+  repository: larder
+  tag: dev
+  pullPolicy: IfNotPresent
+# Secrets in the release's namespace, as in a pod: [{name: registry}]
+imagePullSecrets: []
+
+# The kubelet's --root-dir. MicroK8s: /var/snap/microk8s/common/var/lib/kubelet. k0s: /var/lib/k0s/kubelet.
+kubeletDir: /var/lib/kubelet
+
+# error, warn, info, debug or trace.
+logLevel: info
+
+# The CacheCluster named "default". `kubectl explain cachecluster.spec` lists the fields.
+defaultCluster:
+  enabled: true
+  spec:
+    master:
+      # So that it fits a laptop cluster. Three survive the loss of a node.
+      replicas: 1
+
+# The account of masters, workers and cache nodes. Annotate it to give them a cloud identity, which CacheMounts get
+# only where a CacheCluster's spec.access.ambientCredentials allows.
+serviceAccount:
+  annotations: {}
+
+operator:
+  # One leads; others stand by.
+  replicas: 1
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+
+# The CSI plugin must run on every node whose pods use a volume.
+csi:
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+  nodeSelector: {}
+  tolerations: [{operator: Exists}]
+  affinity: {}
+  priorityClassName: ""
+
+# Admit only Larder's own pods to its RPC ports.
+networkPolicy:
+  enabled: false
+
+monitoring:
+  # These two need the Prometheus operator.
+  podMonitor: false
+  alerts: false
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard: false
+  # Put on all three, for the selectors of your Prometheus and Grafana.
+  labels: {}

@@ -1,0 +1,196 @@
+//! A cluster's conditions, from what its workloads, pods and masters say.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use k8s_openapi::api::{
+    apps::v1::{DaemonSet, StatefulSet},
+    core::v1::Pod,
+};
+use kube::ResourceExt;
+use larder_crds::CacheClusterSpec;
+use larder_protocol::pb::StatusReply;
+
+use super::scale::replicas;
+use crate::{
+    names::COMPONENT,
+    pods,
+    problem::{Problem, Result},
+};
+
+pub struct Seen {
+    pub masters: Option<StatefulSet>,
+    pub workers: Option<StatefulSet>,
+    pub cache_nodes: Option<DaemonSet>,
+    pub plugins: Option<DaemonSet>,
+    /// The cluster's own, and the CSI plugins.
+    pub pods: Vec<Arc<Pod>>,
+    pub answer: Result<Arc<StatusReply>>,
+}
+
+#[derive(Default)]
+struct Tally {
+    wanted: u32,
+    ready: u32,
+    rolled: bool,
+}
+
+/// Whether it is past any change of its pods' template.
+pub fn is_rolled(set: &StatefulSet) -> bool {
+    set.status.as_ref().is_some_and(|status| {
+        let current = status.current_revision == status.update_revision
+            && status.updated_replicas.unwrap_or(0) == status.replicas;
+        status.observed_generation == set.metadata.generation && (current || status.replicas == 0)
+    })
+}
+
+fn tally_set(set: Option<&StatefulSet>, wanted: u32) -> Tally {
+    let ready = set.and_then(|set| set.status.as_ref()?.ready_replicas).unwrap_or(0) as u32;
+    Tally { wanted, ready, rolled: set.is_some_and(is_rolled) && replicas(set) == wanted }
+}
+
+fn tally_daemons(set: Option<&DaemonSet>) -> Tally {
+    let Some((set, status)) = set.and_then(|set| Some((set, set.status.as_ref()?))) else { return Tally::default() };
+    let updated = status.updated_number_scheduled.unwrap_or(0) == status.desired_number_scheduled;
+    let rolled = updated && status.observed_generation == set.metadata.generation;
+    Tally { wanted: status.desired_number_scheduled as u32, ready: status.number_ready as u32, rolled }
+}
+
+impl Seen {
+    fn tallies(&self, spec: &CacheClusterSpec) -> [(&'static str, Tally); 4] {
+        [
+            ("masters", tally_set(self.masters.as_ref(), spec.master.replicas())),
+            ("workers", tally_set(self.workers.as_ref(), spec.worker.replicas())),
+            ("cache nodes", tally_daemons(self.cache_nodes.as_ref())),
+            ("CSI plugins", tally_daemons(self.plugins.as_ref())),
+        ]
+    }
+
+    /// Ready masters, workers and cache nodes, each of those wanted.
+    pub fn counts(&self, spec: &CacheClusterSpec) -> (String, String, String) {
+        let [masters, workers, nodes, _] =
+            self.tallies(spec).map(|(_, tally)| format!("{}/{}", tally.ready, tally.wanted));
+        (masters, workers, nodes)
+    }
+
+    pub fn ready(&self, spec: &CacheClusterSpec) -> Result<()> {
+        let troubles = self.pods.iter().filter_map(|pod| Some((pod.name_any(), pods::trouble(pod)?)));
+        if let Some((pod, trouble)) = troubles.min_by_key(|(pod, _)| (!pod.contains("-master-"), pod.clone())) {
+            return Err(Problem::fault("PodFailing", format!("pod {pod} {trouble}")));
+        }
+        for (role, Tally { wanted, ready, rolled }) in self.tallies(spec) {
+            if ready < wanted {
+                let message = format!("{ready} of {wanted} {role} are ready; if this lasts, describe their pods");
+                return Err(Problem::waiting("PodsNotReady", message));
+            } else if !rolled || ready > wanted {
+                return Err(Problem::waiting("Updating", format!("the {role} are being brought up to date")));
+            }
+        }
+        if tally_daemons(self.cache_nodes.as_ref()).wanted == 0 {
+            return Err(Problem::fault("NoNodes", "no node runs a cache node; check spec.cacheNode.nodeSelector"));
+        }
+        let (voters, wanted) = (self.answer.clone()?.voters, spec.master.replicas());
+        if voters != wanted {
+            return Err(Problem::waiting("Updating", format!("{voters} masters vote, on the way to {wanted}")));
+        }
+        Ok(())
+    }
+
+    /// Whether closed files would survive the loss of any one node just now.
+    pub fn redundant(&self) -> Result<&'static str> {
+        let answer = self.answer.clone()?;
+        if answer.voters < 3 {
+            return Err(Problem::waiting("SingleMaster", "names live on one master; set spec.master.replicas to 3"));
+        }
+        let mut masters = BTreeMap::<_, u32>::new();
+        for pod in self.pods.iter().filter(|pod| pods::label(pod, COMPONENT) == "master" && pods::is_ready(pod)) {
+            *masters.entry(pods::node(pod).unwrap_or_default()).or_default() += 1;
+        }
+        let (node, most) = masters.iter().max_by_key(|(_, count)| **count).map_or(("", 0), |(node, n)| (node, *n));
+        let ready: u32 = masters.values().sum();
+        if ready - most <= answer.voters / 2 {
+            let message = match most {
+                ..=1 => format!("only {ready} of {} masters are ready", answer.voters),
+                _ => format!("{most} masters are on node {node}; spread them with spec.master.affinity"),
+            };
+            return Err(Problem::fault("MastersAtRisk", message));
+        }
+        let hosts: BTreeSet<_> =
+            answer.members.iter().filter(|member| !member.draining).map(|member| &member.host).collect();
+        if hosts.len() < 2 {
+            return Err(Problem::fault("SingleNode", "cache nodes and workers run on fewer than two nodes"));
+        }
+        match answer.volumes.iter().map(|volume| volume.under_replicated).sum::<u64>() {
+            0 => Ok("closed files survive the loss of any one node, in volumes with replicas of 2 or more"),
+            files => Err(Problem::waiting("CopiesMissing", format!("{files} files lack a copy, which is being made"))),
+        }
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use larder_protocol::pb::{Member, VolumeStatus};
+    use serde_json::json;
+
+    use super::*;
+    use crate::volume::typed;
+
+    const THEN: &str = "2020-01-01T00:00:00Z";
+
+    pub fn set(replicas: u32) -> StatefulSet {
+        typed(json!({
+            "spec": {"replicas": replicas},
+            "status": {"replicas": replicas, "readyReplicas": replicas, "updatedReplicas": replicas},
+        }))
+        .unwrap()
+    }
+
+    pub fn seen(answer: StatusReply) -> Seen {
+        let status = json!({"desiredNumberScheduled": 3, "numberReady": 3, "updatedNumberScheduled": 3});
+        let daemons: DaemonSet = typed(json!({"status": status})).unwrap();
+        let (cache_nodes, plugins, answer) = (Some(daemons.clone()), Some(daemons), Ok(Arc::new(answer)));
+        Seen { masters: Some(set(3)), workers: Some(set(2)), cache_nodes, plugins, pods: Vec::new(), answer }
+    }
+
+    fn master(node: &str) -> Arc<Pod> {
+        let status = json!({
+            "conditions": [{"type": "Ready", "status": "True", "lastTransitionTime": THEN}],
+            "containerStatuses": [{"state": {"running": {"startedAt": THEN}}}],
+        });
+        let pod = json!({"metadata": {"labels": {COMPONENT: "master"}}, "spec": {"nodeName": node}, "status": status});
+        Arc::new(typed(pod).unwrap())
+    }
+
+    #[test]
+    fn redundant_tells_the_truth() {
+        let reason = |voters, masters: &str, hosts: &str, under_replicated| {
+            let members = hosts.split(' ').map(|host| Member { host: host.into(), ..Member::default() }).collect();
+            let volumes = vec![VolumeStatus { under_replicated, ..VolumeStatus::default() }];
+            let answer = StatusReply { voters, members, volumes, ..StatusReply::default() };
+            let seen = Seen { pods: masters.split(' ').map(master).collect(), ..seen(answer) };
+            seen.redundant().map_or_else(|problem| problem.reason, |_| "")
+        };
+        assert_eq!(reason(3, "a b c", "a b", 0), "");
+        assert_eq!(reason(5, "a a b b c", "a b", 0), "");
+        assert_eq!(reason(1, "a", "a b", 0), "SingleMaster");
+        assert_eq!(reason(3, "a b", "a b", 0), "MastersAtRisk");
+        assert_eq!(reason(3, "a a b", "a b", 0), "MastersAtRisk");
+        assert_eq!(reason(3, "a b c", "a a", 0), "SingleNode");
+        assert_eq!(reason(3, "a b c", "a b", 1), "CopiesMissing");
+    }
+
+    #[test]
+    fn ready_names_the_cause() {
+        let (spec, healthy) = (CacheClusterSpec::default(), || seen(StatusReply { voters: 3, ..Default::default() }));
+        assert_eq!(healthy().ready(&spec), Ok(()));
+        assert!(
+            Seen { workers: Some(set(1)), ..healthy() }.ready(&spec).unwrap_err().message.contains("1 of 2 workers")
+        );
+        let unplaced = json!({"type": "PodScheduled", "status": "False", "message": "unbound claim"});
+        let pod = typed(json!({"metadata": {"name": "p"}, "status": {"conditions": [unplaced]}})).unwrap();
+        let problem = Seen { pods: vec![Arc::new(pod)], ..healthy() }.ready(&spec).unwrap_err();
+        assert_eq!(problem.message, "pod p can't be scheduled: unbound claim");
+    }
+}

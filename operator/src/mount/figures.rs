@@ -1,0 +1,84 @@
+//! What the masters say of a volume, as a CacheMount's status.
+
+use larder_crds::{CacheMountSpec, CacheMountStatus};
+use larder_protocol::{pb::VolumeStatus, policy::VolumeSpec};
+
+use crate::{
+    problem::Problem,
+    report::{News, set_condition},
+};
+
+pub fn source(spec: &CacheMountSpec) -> String {
+    spec.url().unwrap_or("scratch").into()
+}
+
+/// Returns what should become events.
+pub fn record(status: &mut CacheMountStatus, volume: &VolumeStatus) -> Vec<News> {
+    let settings = VolumeSpec::from_json(&volume.spec).unwrap_or_default();
+    let uploads = settings.source.is_some();
+    status.mode = match (settings.read_only, uploads) {
+        (true, _) => "readOnly".into(),
+        (false, true) => settings.write_mode.to_string(),
+        (false, false) => "cache".into(),
+    };
+    let reports = || volume.reports.values();
+    status.cached_bytes = reports().map(|report| report.cached_bytes).sum();
+    status.cached = rounded(status.cached_bytes);
+    let (hits, opens) = reports().fold((0, 0), |(hits, opens), at| (hits + at.hits, opens + at.hits + at.misses));
+    status.hit_ratio = if opens == 0 { "-".into() } else { format!("{:.2}", hits as f64 / opens as f64) };
+    (status.dirty_bytes, status.pending_changes) = (volume.dirty_bytes, volume.pending_changes);
+    status.to_upload = if uploads { rounded(volume.dirty_bytes) } else { "-".into() };
+
+    let mut news = Vec::new();
+    if uploads {
+        let failing = volume.upload_failure.as_ref().map(|failure| {
+            Problem::fault("UploadFailing", format!("{} (the data is kept, and tried again)", failure.message))
+        });
+        let outcome = failing.as_ref().map_or(Ok("no upload is failing"), Err);
+        news.extend(set_condition(&mut status.conditions, "Uploading", status.observed_generation, outcome));
+    }
+    let told: i64 = status.last_notice.parse().unwrap_or(0);
+    let fresh = || volume.notices.iter().filter(|notice| notice.time > told);
+    news.extend(fresh().map(|notice| News::new(true, &notice.reason, &notice.message)));
+    if let Some(last) = fresh().map(|notice| notice.time).max() {
+        status.last_notice = last.to_string();
+    }
+    news
+}
+
+fn rounded(bytes: u64) -> String {
+    match bytes.checked_ilog2().unwrap_or(0) / 10 {
+        0 => bytes.to_string(),
+        power => {
+            let unit = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"][power as usize - 1];
+            format!("{:.1}{unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use larder_protocol::pb::{Failure, Notice, VolumeReport};
+
+    use super::*;
+
+    #[test]
+    fn figures_are_summed_and_each_piece_of_news_is_told_once() {
+        let report = VolumeReport { cached_bytes: 3 << 28, hits: 3, misses: 1, ..VolumeReport::default() };
+        let volume = VolumeStatus {
+            spec: r#"{"source": {"url": "s3://a"}}"#.into(),
+            dirty_bytes: 10,
+            upload_failure: Some(Failure { errno: libc::EACCES, message: "read-only key".into() }),
+            reports: [("a".into(), report.clone()), ("b".into(), report)].into(),
+            notices: vec![Notice { time: 7, reason: "Conflict".into(), message: "a.conflict-1".into() }],
+            ..VolumeStatus::default()
+        };
+        let mut status = CacheMountStatus::default();
+        let reasons: Vec<_> = record(&mut status, &volume).into_iter().map(|news| news.reason).collect();
+        assert_eq!(reasons, ["UploadFailing", "Conflict"]);
+        assert_eq!([&status.cached, &status.hit_ratio, &status.to_upload], ["1.5Gi", "0.75", "10"]);
+        let before = status.clone();
+        assert_eq!(record(&mut status, &volume), []);
+        assert_eq!(status, before);
+    }
+}

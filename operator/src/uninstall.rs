@@ -1,0 +1,49 @@
+//! The check that `helm uninstall` runs first.
+
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::PersistentVolume;
+use kube::{Api, Client, ResourceExt, api::ListParams};
+use larder_crds::{CacheCluster, CacheMount};
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    finalizer::{self, IN_USE},
+    problem::{Problem, Result},
+    volume,
+};
+
+/// For the operator to finish removals that have begun.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Succeeds once nothing needs the operator or the pods any more.
+pub async fn check(client: Client) -> Result<()> {
+    let (deadline, all) = (Instant::now() + PATIENCE, ListParams::default());
+    loop {
+        // Each with whether it is on its way out.
+        let mut remaining = Vec::new();
+        for mount in Api::<CacheMount>::all(client.clone()).list(&all).await? {
+            let name = format!("CacheMount {}/{}", mount.namespace().unwrap_or_default(), mount.name_any());
+            remaining.push((name, mount.metadata.deletion_timestamp.is_some()));
+        }
+        let mounts_stay = remaining.iter().any(|(_, leaving)| !leaving);
+        for volume in Api::<PersistentVolume>::all(client.clone()).list(&all).await? {
+            remaining
+                .extend(volume::location(&volume).map(|_| (format!("volume {}", volume::describe(&volume)), true)));
+        }
+        if remaining.is_empty() {
+            let clusters = Api::<CacheCluster>::all(client.clone()).list(&all).await?;
+            let held = clusters.iter().filter(|cluster| finalizer::has(*cluster, IN_USE));
+            remaining
+                .extend(held.map(|cluster| (format!("the finalizer of CacheCluster {}", cluster.name_any()), true)));
+        }
+        if remaining.is_empty() {
+            return Ok(());
+        }
+        if mounts_stay || Instant::now() > deadline {
+            let names = volume::few(remaining.into_iter().map(|(name, _)| name).collect());
+            return Err(Problem::fault("InUse", format!("Larder is still in use; first delete {names}")));
+        }
+        sleep(Duration::from_secs(1)).await;
+    }
+}
