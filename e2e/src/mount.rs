@@ -31,7 +31,7 @@ pub struct Mount {
     pub flags: Vec<String>,
     pub source: String,
     /// The access key and its secret.
-    pub keys: (&'static str, &'static str),
+    pub keys: Option<(&'static str, &'static str)>,
     user: Option<u32>,
     process: Option<Child>,
     /// Dropping it calls off the watchdog.
@@ -47,7 +47,7 @@ impl Mount {
             home,
             flags,
             source: source.into(),
-            keys: ("test", "testsecret"),
+            keys: Some(("test", "testsecret")),
             user: None,
             process: None,
             watchdog: None,
@@ -111,7 +111,10 @@ impl Mount {
     fn mount_command(&self) -> Command {
         let mut command = self.larder();
         command.arg("mount").arg(&self.source).arg(self.root()).arg("--cache-dir").arg(self.cache_dir());
-        command.args(&self.flags).env("AWS_ACCESS_KEY_ID", self.keys.0).env("AWS_SECRET_ACCESS_KEY", self.keys.1);
+        command.args(&self.flags);
+        if let Some((id, secret)) = self.keys {
+            command.env("AWS_ACCESS_KEY_ID", id).env("AWS_SECRET_ACCESS_KEY", secret);
+        }
         command
     }
 

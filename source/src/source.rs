@@ -60,7 +60,7 @@ impl Listing {
 }
 
 impl Source {
-    /// Checks the settings. It touches neither the network nor the disk.
+    /// Checks the settings. It sends nothing, and reads no file but the user's AWS profile.
     pub fn new(spec: &SourceSpec, credentials: &Credentials) -> Result<Self> {
         if let Some(path) = local_path(&spec.url) {
             Options::new(Scheme::File, spec, credentials)?;

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
+use futures::FutureExt;
 use larder_protocol::{Error, Result};
 use opendal::{Configurator, HttpTransporter, Operator, services};
 use reqsign_aws_v4 as aws;
 use reqsign_azure_storage as azure;
-use reqsign_core::{Context, OsEnv, ProvideCredentialChain, Signer};
+use reqsign_core::{Context, FileRead, OsEnv, ProvideCredentialChain, Signer};
 use reqsign_file_read_tokio::TokioFileRead;
 use url::Url;
 
@@ -36,6 +37,9 @@ pub(super) fn complete(address: &Address, options: &mut Options, ambient: bool) 
         Scheme::S3 => {
             inherit("endpoint", &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT", "AWS_S3_ENDPOINT"]);
             inherit("region", &["AWS_REGION", "AWS_DEFAULT_REGION"]);
+            if use_env {
+                inherit_profile(options);
+            }
             options.values.entry("region").or_insert(DEFAULT_REGION.into());
         }
         Scheme::Azblob => inherit("account_name", &["AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT"]),
@@ -63,6 +67,27 @@ pub(super) fn complete(address: &Address, options: &mut Options, ambient: bool) 
         None => return Err(Error::invalid(format!("the {scheme} source names no server; set the option endpoint"))),
     }
     Ok(endpoint)
+}
+
+/// The region and endpoint of the AWS profile. A profile that can't be read is reported when its keys are needed.
+fn inherit_profile(options: &mut Options) {
+    #[derive(Debug)]
+    struct AtOnce;
+
+    impl FileRead for AtOnce {
+        async fn file_read(&self, path: &str) -> reqsign_core::Result<Vec<u8>> {
+            Ok(std::fs::read(path)?)
+        }
+    }
+
+    let config = options.get("profile").into_iter().fold(aws::SharedConfig::new(), aws::SharedConfig::with_profile);
+    let context = Context::new().with_file_read(AtOnce).with_env(OsEnv);
+    let Some(Ok(profile)) = config.load(&context).now_or_never() else { return };
+    for (name, key) in [("region", "region"), ("endpoint", "endpoint_url")] {
+        if let Some(value) = profile.get(key) {
+            options.values.entry(name).or_insert(value.into());
+        }
+    }
 }
 
 pub(super) fn has_keys(options: &Options) -> bool {

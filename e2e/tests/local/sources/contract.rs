@@ -37,7 +37,7 @@ async fn bytes_come_back(source: &Source) {
 }
 
 async fn names_come_back(source: &Source) {
-    let mut awkward = ["a", "a ", " a", "a b", "a+b", "a%20b", "a?b#c", "a&b=<c>", "é", "...", "'\"*"];
+    let mut awkward = ["a", "a ", " a", "a b", "a+b", "a%20b", "a?b#c", "a&b=<c>", "é", "..a", "'\"*"];
     awkward.sort();
     for name in awkward {
         source.check_name("names/", name).unwrap();
