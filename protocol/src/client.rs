@@ -53,7 +53,8 @@ impl Masters {
         self.repeat(patience, |channel| send(AdminClient::new(channel).max_decoding_message_size(MAX_MESSAGE))).await
     }
 
-    async fn repeat<T, F>(&self, patience: Duration, send: impl Fn(Channel) -> F) -> Result<T>
+    /// As `call`, for any service.
+    pub async fn repeat<T, F>(&self, patience: Duration, send: impl Fn(Channel) -> F) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {

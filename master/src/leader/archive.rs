@@ -1,0 +1,100 @@
+//! Backups of all rows, and their restoration through the log.
+
+use bytes::Bytes;
+use futures::Stream;
+use larder_protocol::{Error, Result};
+
+use super::Leader;
+use crate::{
+    namespace::{
+        keys::{self, Key},
+        records::{self, Cluster, Counters, InoRange, SessionRecord},
+    },
+    storage::{Changes, dump},
+};
+
+/// Inode numbers left unused after a restore, because nodes may know some that were given out since the backup.
+const GAP: u64 = 1 << 32;
+
+/// Rows that describe the running cluster, and not the volumes.
+fn outlasts_restore(key: &[u8]) -> bool {
+    [keys::sessions(), keys::restoring(), keys::counters(), keys::cluster()].iter().any(|kept| key.starts_with(kept))
+}
+
+impl Leader {
+    pub async fn backup(&self) -> Result<impl Stream<Item = Result<Bytes>> + Send + use<>> {
+        drop(self.lock()?);
+        self.confirm().await?;
+        let store = self.replica.store.clone();
+        let (_, rows) = tokio::task::spawn_blocking(move || store.checkpoint().and_then(|()| store.saved())).await??;
+        Ok(dump::encode(rows))
+    }
+
+    /// The caller must then end the reign, so that the next one starts from the restored rows.
+    pub async fn restore(&self, pieces: impl Stream<Item = Result<Bytes>> + Unpin) -> Result<()> {
+        let _alone = self.restoring.try_lock().map_err(|_| Error::new(libc::EBUSY, "another restore is running"))?;
+        let mut rows = dump::verified(dump::spool(&self.replica.config.dir, pieces).await?).await?;
+        {
+            let mut state = self.state.lock();
+            state.restoring = true;
+            state.pipeline.propose([records::row(keys::restoring(), &())].into());
+        }
+        let (mut from, end) = (Key::of(&[]), Key::of(&[u8::MAX]));
+        loop {
+            let slice = self.state.lock().slice(&from, &end)?;
+            let Some((last, _)) = slice.last() else { break };
+            from = Key::after(last);
+            self.write(slice.into_iter().map(|(key, _)| (key, None)).collect()).await?;
+        }
+        let mut own = Changes::new();
+        loop {
+            let (rest, slice) = tokio::task::spawn_blocking(move || {
+                let slice = dump::next_slice(&mut rows);
+                (rows, slice)
+            })
+            .await?;
+            let slice = slice?;
+            if slice.is_empty() {
+                break;
+            }
+            own.extend(
+                slice.iter().filter(|(key, _)| outlasts_restore(key)).map(|(key, value)| (key.clone(), value.clone())),
+            );
+            self.write(slice).await?;
+            rows = rest;
+        }
+        self.conclude_restore(&own)?;
+        self.drain().await?;
+        self.replica.log.sync().await
+    }
+
+    async fn write(&self, mut changes: Changes) -> Result<()> {
+        changes.retain(|key, _| !outlasts_restore(key));
+        self.state.lock().pipeline.propose(changes);
+        self.drain().await
+    }
+
+    fn conclude_restore(&self, backup: &Changes) -> Result<()> {
+        let value = |key: Key| backup.get(&*key).cloned().flatten().unwrap_or_default();
+        let (mut cluster, saved): (Cluster, Counters) =
+            (records::decode(value(keys::cluster()))?, records::decode(value(keys::counters()))?);
+        let mut state = self.state.lock();
+        let current = state.sequence.counters();
+        let last_ino = saved.last_ino.max(current.last_ino) + GAP;
+        cluster.lost.push(InoRange { start: saved.last_ino + 1, end: last_ino + 1 });
+        let mut changes = records::deletion(keys::restoring());
+        changes.extend([
+            records::row(keys::cluster(), &cluster),
+            records::row(
+                keys::counters(),
+                &Counters { last_ino, last_stamp: saved.last_stamp.max(current.last_stamp) },
+            ),
+        ]);
+        // Every node must drop what it caches.
+        for (key, record) in state.with_rows(|rows| records::read_all::<SessionRecord>(rows, &keys::sessions()))? {
+            changes.extend([records::row(Key::of(&key), &SessionRecord { confirmed: false, ..record })]);
+        }
+        state.pipeline.propose(changes);
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! Proposals on their way through Raft. One entry is in flight at a time, and carries all that gathered meanwhile.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use tokio::sync::Notify;
+
+use super::Leader;
+use crate::storage::{Batch, Changes};
+
+const ENTRY_BYTES: usize = 1 << 20;
+
+/// Its size is bounded by the calls and tasks in progress, because each waits for its proposal.
+#[derive(Default)]
+pub struct Pipeline {
+    /// What the store does not have yet.
+    pub ahead: Changes,
+    pub proposed: u64,
+    /// The last proposal to change each key in `ahead`.
+    authors: HashMap<Bytes, u64>,
+    /// Each with the number of its last proposal.
+    entries: VecDeque<(Batch, u64)>,
+    wake: Arc<Notify>,
+}
+
+impl Pipeline {
+    pub fn propose(&mut self, changes: Changes) {
+        if changes.is_empty() {
+            return;
+        }
+        self.proposed += 1;
+        if self.entries.back().is_none_or(|(batch, _)| batch.bytes() >= ENTRY_BYTES) {
+            self.entries.push_back(Default::default());
+        }
+        if let Some((batch, last)) = self.entries.back_mut() {
+            batch.extend(&changes);
+            *last = self.proposed;
+        }
+        self.authors.extend(changes.keys().map(|key| (key.clone(), self.proposed)));
+        self.ahead.extend(changes);
+        self.wake.notify_one();
+    }
+
+    fn retire(&mut self, committed: u64) {
+        for (key, _) in self.authors.extract_if(|_, author| *author <= committed) {
+            self.ahead.remove(&key);
+        }
+        // Visiting a map costs its capacity, which one large import would otherwise leave high.
+        self.authors.shrink_to(64);
+    }
+}
+
+impl Leader {
+    pub(super) async fn replicate(self: Arc<Self>) {
+        let wake = self.state.lock().pipeline.wake.clone();
+        loop {
+            let next = self.state.lock().pipeline.entries.pop_front();
+            let Some((batch, last)) = next else {
+                wake.notified().await;
+                continue;
+            };
+            if let Err(error) = self.replica.commit(self.reign, batch).await {
+                // Later proposals were planned on top of this one, so the whole state is void.
+                tracing::info!(%error, "giving up the lead");
+                return self.ended.cancel();
+            }
+            self.state.lock().pipeline.retire(last);
+            self.committed.send_replace(last);
+        }
+    }
+}

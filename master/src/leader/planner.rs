@@ -1,0 +1,145 @@
+//! Goes over each volume's queue again and again, and turns what has settled into tasks.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use larder_protocol::{Error, Result, policy::WriteMode};
+
+use super::{
+    Leader,
+    state::{State, now},
+};
+use crate::{
+    namespace::{Volume, keys::Key},
+    queue::{Lane, Step},
+};
+
+/// How long a change waits in `asyncThrough`, so that short-lived files never reach the source.
+const SETTLING: Duration = Duration::from_secs(2);
+const TICK: Duration = Duration::from_millis(200);
+/// Open tasks in one volume. It also bounds the requests that an outage of the source is met with.
+pub const MAX_OPEN: usize = 256;
+pub const MAX_LISTINGS: usize = 16;
+const SLICE: usize = 64;
+/// The rest after a pass that achieved nothing, for each place that it looked at.
+const REST_PER_PLACE: Duration = Duration::from_micros(200);
+
+/// One way through a queue.
+struct Pass {
+    lane: Lane,
+    from: Key,
+    until: u64,
+    looked_at: u32,
+    moved: bool,
+    stuck: Option<Error>,
+}
+
+#[derive(Default)]
+struct Planner {
+    pass: Option<Pass>,
+    resting_until: Option<Instant>,
+}
+
+impl State {
+    /// A task that waits for an absent node must not keep others from theirs.
+    pub fn runnable_tasks(&self, volume: &str) -> usize {
+        let stranded =
+            |holders: &[String]| !holders.is_empty() && !holders.iter().any(|node| self.leases.is_live(node));
+        self.dispatch
+            .of_volume(volume)
+            .filter(|open| !open.job.content().is_some_and(|put| stranded(&put.holders)))
+            .count()
+    }
+}
+
+impl Leader {
+    pub(super) async fn plan_uploads(self: Arc<Self>) {
+        let signals = self.state.lock().signals.clone();
+        let mut planners: HashMap<String, Planner> = HashMap::new();
+        loop {
+            let progress = signals.progress.notified();
+            let volumes: Vec<_> =
+                self.state.lock().volumes.values().filter(|volume| volume.source.is_ok()).cloned().collect();
+            planners.retain(|id, _| volumes.iter().any(|volume| volume.id == *id));
+            let mut busy = false;
+            for volume in volumes {
+                match self.plan_slice(&volume.id, planners.entry(volume.id.clone()).or_default()) {
+                    Ok(more) => busy |= more,
+                    Err(error) => {
+                        planners.remove(&volume.id);
+                        self.state.lock().health.entry(volume.id.clone()).or_default().stuck = Some(error);
+                    }
+                }
+            }
+            if self.state.lock().dispatch.open.values().any(|open| open.is_ready(now())) {
+                signals.work.notify_waiters();
+            }
+            let _ = self.drain().await;
+            if busy {
+                tokio::task::yield_now().await;
+            } else {
+                let _ = tokio::time::timeout(TICK, progress).await;
+            }
+        }
+    }
+
+    /// Says whether there is more to do at once.
+    fn plan_slice(self: &Arc<Self>, id: &str, planner: &mut Planner) -> Result<bool> {
+        let mut state = self.lock()?;
+        let volume = state.volume(id)?;
+        // Refilling in batches keeps the entries few.
+        let room = MAX_OPEN.saturating_sub(state.runnable_tasks(id)).min(SLICE);
+        if room < SLICE / 4 || planner.resting_until.is_some_and(|until| now() < until) {
+            return Ok(false);
+        }
+        let mut pass = planner.pass.take().unwrap_or_else(|| begin(&state, &volume));
+        let (steps, lane_ended) = state.change(&volume, |txn| {
+            let places = txn.queued(pass.lane, &pass.from, pass.until, room)?;
+            let mut steps = Vec::new();
+            for (key, subject) in &places {
+                let step = txn.advance(subject, false)?;
+                let again = step == Step::Again;
+                pass.moved |= again || step == Step::Done;
+                pass.from = if again { key.clone() } else { Key::after(key) };
+                steps.push(step);
+                if again {
+                    return Ok((steps, false));
+                }
+            }
+            pass.moved |= !txn.effects.jobs.is_empty();
+            Ok((steps, places.len() < room))
+        })?;
+        pass.looked_at = pass.looked_at.saturating_add(steps.len() as u32);
+        for step in steps {
+            match step {
+                Step::Listing(directory) if state.imports.running() < MAX_LISTINGS => {
+                    pass.stuck = self.want_listing(&mut state, id, directory).map(|(_, error)| error).or(pass.stuck);
+                }
+                Step::Stuck(error) => pass.stuck = Some(error),
+                _ => {}
+            }
+        }
+        if lane_ended && (pass.lane == Lane::Writes || volume.spec.write_mode == WriteMode::Cache) {
+            state.health.entry(id.to_owned()).or_default().stuck = pass.stuck;
+            planner.resting_until = (!pass.moved).then(|| now() + REST_PER_PLACE * pass.looked_at);
+            return Ok(pass.moved);
+        }
+        if lane_ended {
+            pass.lane = Lane::Writes;
+        }
+        planner.pass = Some(pass);
+        Ok(true)
+    }
+}
+
+fn begin(state: &State, volume: &Volume) -> Pass {
+    let settling = if volume.spec.write_mode.is_synchronous() { Duration::ZERO } else { SETTLING };
+    let (now, last) = (larder_protocol::now() as u64, state.sequence.counters().last_stamp);
+    // Stamps that are well ahead mean that the clock was set back, and say nothing of age.
+    let until =
+        if last > now + SETTLING.as_nanos() as u64 { last } else { now.saturating_sub(settling.as_nanos() as u64) };
+    Pass { lane: Lane::Moves, from: Key::of(&[]), until, looked_at: 0, moved: false, stuck: None }
+}

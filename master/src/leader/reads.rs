@@ -1,0 +1,132 @@
+//! Reads of the namespace. Each makes its caller a holder under the lock that it reads under.
+
+use std::sync::Arc;
+
+use larder_protocol::{
+    Error, Ino, Result,
+    pb::{self, Fate},
+};
+use prost::Message;
+
+use super::{Author, Leader, state::State};
+use crate::{
+    lease::NodeId,
+    namespace::{Halt, Nodes, Txn, keys},
+};
+
+const MAX_ENTRIES: usize = 4096;
+const LIST_BYTES: usize = 2 << 20;
+/// Contents checked under one hold of the lock.
+const CHECK_SLICE: usize = 256;
+
+fn is_blocked(state: &State, entry: &pb::Entry) -> bool {
+    entry.inode.as_ref().is_some_and(|inode| state.leases.is_inode_blocked(inode.ino))
+}
+
+impl Leader {
+    pub async fn lookup(self: &Arc<Self>, request: pb::LookupRequest) -> Result<pb::LookupReply> {
+        let pb::LookupRequest { session, volume, parent, name, fresh } = request;
+        if fresh {
+            self.check_name(&volume, parent, &name, Author::Session(session)).await?;
+        }
+        let plan = |_: &State, txn: &mut Txn| {
+            Ok(txn.resolve(parent, &name)?.map(|place| txn.entry(name.clone(), place)).transpose()?)
+        };
+        let after = |state: &mut State, node: &NodeId, entry: Option<pb::Entry>| {
+            state.leases.hold(node, parent);
+            let blocked =
+                state.leases.is_name_blocked(parent, &name) || entry.iter().any(|entry| is_blocked(state, entry));
+            Ok(pb::LookupReply { entry, cachable: !blocked })
+        };
+        self.serve(&volume, session, plan, after).await
+    }
+
+    pub async fn get_inode(self: &Arc<Self>, request: pb::GetInodeRequest) -> Result<pb::GetInodeReply> {
+        let pb::GetInodeRequest { session, volume, ino, fresh } = request;
+        let plan =
+            |_: &State, txn: &mut Txn| Ok(txn.find_node(ino)?.ok_or_else(|| Error::from_errno(libc::ENOENT))?.inode);
+        let after = |state: &mut State, node: &NodeId, inode: pb::Inode| match inode.nlink {
+            0 if !state.is_pinned(ino) => Err(Error::from_errno(libc::ENOENT)),
+            nlink => {
+                Ok(pb::GetInodeReply { cachable: nlink > 0 && state.hold_inode(node, &inode), inode: Some(inode) })
+            }
+        };
+        let reply = self.serve(&volume, session, plan, after).await?;
+        match reply.inode.as_ref().filter(|inode| fresh && inode.is_file() && inode.nlink > 0) {
+            Some(inode) => self.check_name(&volume, inode.parent, &inode.name, Author::Session(session)).await?,
+            None => return Ok(reply),
+        }
+        self.serve(&volume, session, plan, after).await
+    }
+
+    pub async fn list(self: &Arc<Self>, request: pb::ListRequest) -> Result<pb::ListReply> {
+        let pb::ListRequest { session, volume, directory, after, limit } = request;
+        let limit = if limit == 0 { MAX_ENTRIES } else { MAX_ENTRIES.min(limit as usize) };
+        let plan = |_: &State, txn: &mut Txn| {
+            let partial = txn.directory(directory)?.dir.partial;
+            let listable = !txn.volume.source.as_ref().is_ok_and(|source| !source.can_list());
+            let children = txn.children(directory, after, limit + 1)?;
+            if children.is_empty() && partial && listable {
+                return Err(Halt::List(directory));
+            }
+            let (known, mut entries, mut bytes) = (children.len(), Vec::new(), 0);
+            for (name, place) in children.into_iter().take(limit) {
+                let entry = txn.entry(name, place)?;
+                bytes += entry.encoded_len();
+                entries.push(entry);
+                if bytes > LIST_BYTES {
+                    break;
+                }
+            }
+            // Without a listing, the names that have been asked for are shown, but they prove nothing of others.
+            let end = entries.len() == known && !(partial && listable);
+            Ok(pb::ListReply { entries, end, cachable: listable })
+        };
+        let after = |state: &mut State, node: &NodeId, mut reply: pb::ListReply| {
+            state.leases.hold(node, directory);
+            reply.cachable &= !state.leases.is_listing_blocked(directory);
+            reply.cachable &= !reply.entries.iter().any(|entry| is_blocked(state, entry));
+            Ok(reply)
+        };
+        self.serve(&volume, session, plan, after).await
+    }
+
+    pub async fn check_contents(&self, request: pb::CheckContentsRequest) -> Result<pb::CheckContentsReply> {
+        let mut fates = Vec::new();
+        for slice in request.contents.chunks(CHECK_SLICE) {
+            {
+                let state = self.lock()?;
+                for content in slice {
+                    fates.push(state.fate(&content.volume, content.ino, content.content.unwrap_or_default())?.into());
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(pb::CheckContentsReply { fates })
+    }
+}
+
+impl State {
+    fn fate(&self, volume: &str, ino: Ino, id: pb::ContentId) -> Result<Fate> {
+        let lost = self.cluster.lost.iter().any(|range| (range.start..range.end).contains(&ino));
+        if lost || ino > self.sequence.counters().last_ino {
+            return Ok(Fate::Unknown);
+        }
+        let Ok(volume) = self.volume(volume) else {
+            let deleted = self.with_rows(|rows| rows.get(&keys::tombstones().text(volume)))?.is_some();
+            return Ok(if deleted { Fate::Gone } else { Fate::Unknown });
+        };
+        let node = self.read(&volume, |txn| txn.find_node(txn.read(&txn.keys.alias(id))?.unwrap_or(ino)))?;
+        let is_read = || {
+            self.dispatch.of_volume(&volume.id).any(|open| open.job.content().is_some_and(|read| read.id == Some(id)))
+        };
+        Ok(match node.as_ref().and_then(|node| node.content()) {
+            Some(content) if content.id == Some(id) && !content.dirty => Fate::Clean,
+            Some(content) if content.id == Some(id) => Fate::Dirty,
+            // Copies are made before the writer publishes.
+            Some(_) if self.is_writing(ino) => Fate::Dirty,
+            _ if is_read() => Fate::Dirty,
+            _ => Fate::Gone,
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Has dirty content copied again when the nodes that kept it are lost or leaving.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use larder_protocol::{
+    Result,
+    pb::{self, Fate, finish_task_request::Outcome, task::Kind},
+};
+
+use super::{
+    Leader,
+    state::{State, now},
+};
+use crate::{
+    namespace::{Volume, keys::Key, records::Job},
+    queue::{Lane, Subject},
+};
+
+const TICK: Duration = Duration::from_millis(250);
+/// A writer publishes with fewer copies if a peer fails it, so the files are also looked at now and then.
+const ROUTINE: Duration = Duration::from_secs(30);
+const SLICE: usize = 256;
+const MAX_OPEN: usize = 64;
+
+impl Leader {
+    pub(super) async fn repair_copies(self: Arc<Self>) {
+        let (mut version, mut due, mut resting_until) = (0, now(), now());
+        loop {
+            tokio::time::sleep(TICK).await;
+            let volumes: Vec<_> = {
+                let state = self.state.lock();
+                let changed = state.members_version != version;
+                if state.leases.is_recovering() || !changed && now() < due.max(resting_until) {
+                    continue;
+                }
+                version = state.members_version;
+                state.volumes.keys().cloned().collect()
+            };
+            let began = now();
+            due = began + ROUTINE;
+            for volume in volumes {
+                let Ok(short) = self.repair_volume(&volume).await else { continue };
+                if short > 0 {
+                    due = began;
+                }
+                self.state.lock().health.entry(volume).or_default().under_replicated = short;
+            }
+            resting_until = now() + began.elapsed() * 10;
+        }
+    }
+
+    /// Returns how many files are short of copies.
+    async fn repair_volume(&self, id: &str) -> Result<u64> {
+        let (mut short, mut from) = (0, Some(Key::of(&[])));
+        while let Some(start) = from {
+            from = self.lock()?.repair_slice(id, &start, &mut short)?;
+            tokio::task::yield_now().await;
+            // Tasks that are running make room, so a long pass is not repeated for each handful.
+            for _ in 0..20 {
+                if from.is_none() || self.lock()?.repairs(id).count() < MAX_OPEN {
+                    break;
+                }
+                tokio::time::sleep(TICK).await;
+            }
+        }
+        Ok(short)
+    }
+}
+
+impl State {
+    fn repairs(&self, volume: &str) -> impl Iterator<Item = &Job> {
+        self.dispatch.of_volume(volume).map(|open| &open.job).filter(|job| job.keys.is_empty())
+    }
+
+    /// Returns where to go on.
+    fn repair_slice(&mut self, id: &str, from: &Key, short: &mut u64) -> Result<Option<Key>> {
+        let volume = self.volume(id)?;
+        let (files, next) = self.read(&volume, |txn| {
+            let places = txn.queued(Lane::Writes, from, u64::MAX, SLICE)?;
+            let mut files = Vec::new();
+            for (_, subject) in &places {
+                if let Subject::Inode(ino) = subject {
+                    let content = txn.find_node(*ino)?.and_then(|node| node.inode.content);
+                    files.extend(content.filter(|content| !content.holders.is_empty()).map(|content| (*ino, content)));
+                }
+            }
+            Ok((files, places.get(SLICE - 1).map(|(key, _)| Key::after(key))))
+        })?;
+        let members = self.members();
+        let staying = members.iter().filter(|member| !member.draining);
+        let hosts: HashMap<&str, &str> = staying.clone().map(|member| (&*member.id, &*member.host)).collect();
+        let reachable: HashSet<_> =
+            staying.filter(|member| !member.address.is_empty()).map(|member| &member.host).collect();
+        let copies = (volume.spec.replicas as usize).min(reachable.len()).max(1);
+        let busy: HashSet<_> = self.repairs(id).map(|job| job.ino).collect();
+        for (ino, mut content) in files {
+            let kept: HashSet<_> = content.holders.iter().filter_map(|holder| hosts.get(&**holder)).collect();
+            if kept.len() >= copies {
+                continue;
+            }
+            *short += 1;
+            content.holders.retain(|holder| self.leases.is_live(holder));
+            if !content.holders.is_empty() && !reachable.is_empty() && !busy.contains(&ino) && busy.len() < MAX_OPEN {
+                let kind = Kind::Replicate(pb::ReplicateTask { ino, content: Some(content), copies: copies as u32 });
+                let task = pb::Task {
+                    id: self.sequence.stamp(larder_protocol::now()),
+                    volume: id.to_owned(),
+                    repeat: false,
+                    kind: Some(kind),
+                };
+                // It claims no key and is not stored: the next leader finds the need again.
+                self.dispatch.put(Job { task, ino, ..Default::default() }, now());
+                self.signals.work.notify_waiters();
+            }
+        }
+        Ok(next)
+    }
+
+    pub(super) fn finish_repair(&mut self, volume: &Volume, job: &Job, outcome: Outcome) -> Result<()> {
+        let Some(copied) = job.content() else { return Ok(()) };
+        let (holders, failed) = match outcome {
+            Outcome::Replicated(holders) => (holders.nodes, false),
+            _ => (Vec::new(), true),
+        };
+        let failed = failed || holders.iter().all(|holder| copied.holders.contains(holder));
+        let wanted = self.change(volume, |txn| {
+            let node = txn.find_node(job.ino)?;
+            let current = node.as_ref().and_then(|node| node.content()).filter(|content| content.id == copied.id);
+            let Some(mut content) = current.filter(|content| content.dirty).cloned() else {
+                if node.as_ref().is_none_or(|node| node.uploading != copied.id) {
+                    let fate = if current.is_some() { Fate::Clean } else { Fate::Gone };
+                    txn.settle(&pb::Content { holders, ..copied.clone() }, fate);
+                }
+                return Ok(false);
+            };
+            if !failed {
+                // A lost holder that returns learns the content's fate by asking.
+                content.holders.retain(|holder| txn.nodes.is_live(holder) && !holders.contains(holder));
+                content.holders.splice(..0, holders);
+                txn.set_holders(job.ino, content.holders)?;
+            }
+            Ok(true)
+        })?;
+        let alive = copied.holders.iter().any(|holder| self.leases.is_live(holder));
+        match self.dispatch.open.get_mut(&job.task.id) {
+            Some(open) if wanted && failed && alive && open.attempts < 5 => open.back_off(now()),
+            _ => drop(self.dispatch.open.remove(&job.task.id)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,191 @@
+//! Volumes, as the operator and the command line manage them.
+
+use std::sync::Arc;
+
+use larder_protocol::{
+    Error, Ino, Result,
+    pb::{self, event::Kind},
+    policy::VolumeSpec,
+};
+use larder_source::Source;
+
+use super::{
+    Leader,
+    imports::from_source,
+    state::{State, now},
+};
+use crate::{
+    namespace::{
+        Volume, keys,
+        records::{self, VolumeRecord},
+    },
+    storage::Changes,
+};
+
+const MAX_ID: usize = 512;
+const MAX_SPEC: usize = 256 << 10;
+
+pub fn open(id: &str, root: Ino, spec: VolumeSpec, credentials: Option<pb::Credentials>) -> Volume {
+    let source = match &spec.source {
+        None => Err(Error::invalid("this is a scratch volume: it has no source")),
+        Some(source) if source.needs_credentials && credentials.is_none() => Err(awaits_credentials(id)),
+        Some(source) => Source::new(source, &credentials.clone().unwrap_or_default()),
+    };
+    Volume { id: id.to_owned(), root, spec, source, credentials }
+}
+
+fn awaits_credentials(id: &str) -> Error {
+    Error::new(Error::UNAVAILABLE, format!("the master has not yet been given the credentials of volume {id}"))
+}
+
+fn lacks_credentials(volume: &Volume) -> bool {
+    volume.credentials.is_none() && volume.spec.source.as_ref().is_some_and(|source| source.needs_credentials)
+}
+
+fn url(spec: &VolumeSpec) -> Option<&str> {
+    spec.source.as_ref().map(|source| source.url.trim_end_matches('/'))
+}
+
+impl State {
+    fn volume_record(&self, id: &str) -> Result<VolumeRecord> {
+        Ok(self.with_rows(|rows| records::read(rows, &keys::volumes().text(id)))?.unwrap_or_default())
+    }
+
+    fn reports(&self, volume: &str) -> impl Iterator<Item = (&pb::Member, &pb::VolumeReport)> {
+        let all = self.leases.live().flat_map(|session| session.reports.iter().map(|report| (&session.member, report)));
+        all.filter(move |(_, report)| report.volume == volume)
+    }
+
+    fn put_volume(&mut self, mut volume: Volume, spec: String) -> Result<()> {
+        let (old, record) = (self.volumes.get(&volume.id).cloned(), self.volume_record(&volume.id)?);
+        if let Some(old) = &old {
+            if url(&old.spec) != url(&volume.spec) {
+                let was = url(&old.spec).unwrap_or("none");
+                return Err(Error::invalid(format!("a volume's source can't be changed; it is {was}")));
+            }
+            if record.spec == spec
+                && old.credentials == volume.credentials
+                && old.source.is_ok() == volume.source.is_ok()
+            {
+                return Ok(());
+            }
+        }
+        volume.root = old.as_ref().map_or_else(|| self.sequence.next_ino(), |old| old.root);
+        self.change(&volume, |txn| {
+            txn.write(keys::volumes().text(&volume.id), &VolumeRecord { root: volume.root, spec, ..record });
+            if old.is_none() { txn.make_root() } else { Ok(()) }
+        })?;
+        self.leases.broadcast(&Kind::VolumeChanged(volume.id.clone()), now());
+        if old.is_some_and(|old| old.spec.refresh_interval != volume.spec.refresh_interval) {
+            self.reschedule_refreshes();
+        }
+        self.members_version += 1;
+        self.volumes.insert(volume.id.clone(), Arc::new(volume));
+        Ok(())
+    }
+
+    fn volume_status(&self, volume: &Volume) -> Result<pb::VolumeStatus> {
+        let (backlog, record) = (self.backlog(volume)?, self.volume_record(&volume.id)?);
+        let mut status = pb::VolumeStatus {
+            volume: volume.id.clone(),
+            needs_credentials: lacks_credentials(volume),
+            dirty_bytes: backlog.dirty_bytes,
+            pending_changes: backlog.pending_changes,
+            upload_failure: backlog.failure,
+            reports: Default::default(),
+            notices: record.notices,
+            under_replicated: self.health.get(&volume.id).map_or(0, |health| health.under_replicated),
+            spec: record.spec,
+        };
+        // A worker and a cache node can share a host.
+        for (member, report) in self.reports(&volume.id) {
+            let sum = status.reports.entry(member.host.clone()).or_default();
+            sum.volume.clone_from(&report.volume);
+            sum.mounted |= report.mounted;
+            sum.cached_bytes += report.cached_bytes;
+            sum.hits += report.hits;
+            sum.misses += report.misses;
+        }
+        Ok(status)
+    }
+}
+
+impl Leader {
+    pub async fn put_volume(&self, request: pb::PutVolumeRequest) -> Result<pb::PutVolumeReply> {
+        if !(1..=MAX_ID).contains(&request.volume.len()) || request.spec.len() > MAX_SPEC {
+            return Err(Error::invalid(format!(
+                "a volume needs an id of up to {MAX_ID} bytes, and settings below 256 KiB"
+            )));
+        }
+        let (id, spec) = (request.volume.clone(), VolumeSpec::from_json(&request.spec)?);
+        // Setting up TLS reads files.
+        let volume =
+            tokio::task::spawn_blocking(move || open(&id, 0, spec, Some(request.credentials.unwrap_or_default())));
+        let volume = volume.await?;
+        let source = volume.has_source().then(|| volume.source.clone());
+        // Such settings may hold a secret, and must not displace good ones.
+        if let Some(Err(error)) = &source
+            && (error.errno == libc::EINVAL || self.lock()?.volume(&volume.id).is_ok_and(|old| old.source.is_ok()))
+        {
+            return Err(from_source(error.clone()));
+        }
+        self.lock()?.put_volume(volume, request.spec)?;
+        let checked = async { if let Some(source) = source { source?.check().await } else { Ok(()) } };
+        Ok(pb::PutVolumeReply { source_failure: checked.await.err().map(|error| from_source(error).into()) })
+    }
+
+    pub async fn get_volume(&self, request: pb::GetVolumeRequest) -> Result<pb::Volume> {
+        let state = self.lock()?;
+        let volume = state.volume(&request.volume)?;
+        if lacks_credentials(&volume) {
+            return Err(awaits_credentials(&volume.id));
+        }
+        let (spec, credentials) = (state.volume_record(&volume.id)?.spec, volume.credentials.clone());
+        Ok(pb::Volume { id: request.volume, root: volume.root, spec, credentials })
+    }
+
+    pub async fn delete_volume(&self, request: pb::DeleteVolumeRequest) -> Result<pb::Empty> {
+        let (mut state, id) = (self.lock()?, request.volume);
+        let Ok(volume) = state.volume(&id) else { return Ok(pb::Empty {}) };
+        if !request.discard {
+            let busy = |why: String| Err(Error::new(libc::EBUSY, why));
+            if let Some((member, _)) = state.reports(&id).find(|(_, report)| report.mounted) {
+                return busy(format!("the volume is still mounted on {}", member.host));
+            }
+            if state.leases.live().any(|session| !session.has_reported(now())) {
+                return busy("some nodes have not yet told the master what they have mounted".into());
+            }
+            let (usage, backlog) = (state.read(&volume, |txn| txn.usage())?, state.backlog(&volume)?);
+            let changes = backlog.pending_changes.max(usage.moves + usage.writes);
+            if volume.has_source() && changes > 0 {
+                return busy(format!(
+                    "{changes} changes have not reached the source; flush the volume, or discard them"
+                ));
+            }
+        }
+        let mut changes = Changes::from([
+            (keys::volumes().text(&id).into(), None),
+            records::row(keys::tombstones().text(&id), &()),
+            records::row(keys::trash().number(volume.root), &()),
+        ]);
+        for (task, _) in state.dispatch.open.extract_if(.., |_, open| open.job.task.volume == id) {
+            changes.insert(keys::jobs().number(task).into(), None);
+        }
+        state.pipeline.propose(changes);
+        state.volumes.remove(&id);
+        state.health.remove(&id);
+        state.leases.broadcast(&Kind::VolumeChanged(id), now());
+        Ok(pb::Empty {})
+    }
+
+    pub async fn status(&self, _: pb::StatusRequest) -> Result<pb::StatusReply> {
+        let state = self.lock()?;
+        Ok(pb::StatusReply {
+            cluster: state.cluster.id.clone(),
+            members: state.members(),
+            volumes: state.volumes.values().map(|volume| state.volume_status(volume)).collect::<Result<_>>()?,
+            calls: Default::default(),
+            voters: self.replica.voters() as u32,
+        })
+    }
+}

@@ -1,0 +1,49 @@
+//! Owners, modes, times and extended attributes. The source never sees them.
+
+use larder_protocol::{Error, Result, pb};
+
+use super::{Txn, refuse};
+
+const MAX_XATTR_NAME: usize = 255;
+const MAX_XATTR_VALUE: usize = 64 << 10;
+/// Names and values of one inode together. They travel with every listing.
+const MAX_XATTR_BYTES: usize = 128 << 10;
+/// The most that `listxattr` can return.
+const MAX_XATTR_LIST: usize = 64 << 10;
+
+impl Txn<'_> {
+    pub(super) fn set_attributes(&mut self, set: &pb::SetAttributes) -> Result<()> {
+        let mut node = self.node(set.ino)?;
+        node.follows_spec &= set.mode.or(set.uid).or(set.gid).is_none();
+        let inode = &mut node.inode;
+        inode.mode = set.mode.map_or(inode.mode, |mode| inode.mode & libc::S_IFMT | mode & 0o7777);
+        inode.uid = set.uid.unwrap_or(inode.uid);
+        inode.gid = set.gid.unwrap_or(inode.gid);
+        inode.atime = set.atime.unwrap_or(inode.atime);
+        inode.mtime = set.mtime.unwrap_or(inode.mtime);
+        inode.ctime = self.now;
+        self.put(node)
+    }
+
+    pub(super) fn set_xattr(&mut self, set: &pb::SetXattr) -> Result<()> {
+        let mut node = self.node(set.ino)?;
+        if set.name.is_empty() || set.name.len() > MAX_XATTR_NAME {
+            return refuse(libc::ERANGE);
+        }
+        let xattrs = &mut node.inode.xattrs;
+        match (&set.value, xattrs.remove(&set.name)) {
+            (None, None) => return refuse(libc::ENODATA),
+            (None, Some(_)) => {}
+            (Some(value), _) if value.len() > MAX_XATTR_VALUE => return refuse(libc::E2BIG),
+            (Some(_), Some(_)) if set.flags & libc::XATTR_CREATE != 0 => return refuse(libc::EEXIST),
+            (Some(_), None) if set.flags & libc::XATTR_REPLACE != 0 => return refuse(libc::ENODATA),
+            (Some(value), _) => drop(xattrs.insert(set.name.clone(), value.clone())),
+        }
+        let names: usize = xattrs.keys().map(|name| name.len() + 1).sum();
+        if names > MAX_XATTR_LIST || names + xattrs.values().map(|value| value.len()).sum::<usize>() > MAX_XATTR_BYTES {
+            return Err(Error::new(libc::ENOSPC, "a file's extended attributes are limited to 128 KiB in all"));
+        }
+        node.inode.ctime = self.now;
+        self.put(node)
+    }
+}

@@ -1,0 +1,218 @@
+//! The changes that nodes ask for, with the errors that POSIX gives them.
+
+use larder_protocol::{
+    Error, Ino, Result,
+    pb::{self, mutate_request::Change},
+};
+
+use super::{
+    Halt, Plan, Txn,
+    records::{Node, Place},
+    refuse,
+    tree::{MAX_NAME, check_name},
+};
+
+const MAX_LINKS: u32 = 1000;
+const MAX_TARGET: usize = 4095;
+const MAX_HOLDERS: usize = 16;
+
+impl Txn<'_> {
+    pub fn mutate(&mut self, change: &Change) -> Plan<pb::MutateReply> {
+        let volume = self.volume;
+        let unwritable = volume.source.as_ref().is_ok_and(|source| !source.can_write());
+        if (volume.spec.read_only || unwritable) && !matches!(change, Change::Sync(_)) {
+            return refuse(libc::EROFS);
+        }
+        match change {
+            Change::Create(create) => self.create(create)?,
+            Change::Remove(remove) => self.remove(remove)?,
+            Change::Rename(rename) => self.rename(rename)?,
+            Change::Link(link) => self.hard_link(link)?,
+            Change::SetAttributes(set) => self.set_attributes(set)?,
+            Change::SetXattr(set) => self.set_xattr(set)?,
+            Change::Publish(publish) => return Ok(self.publish(publish)?),
+            Change::Sync(_) => {}
+        }
+        Ok(self.reply()?)
+    }
+
+    fn check_new_name(&self, parent: &Node, name: &str) -> Result<()> {
+        check_name(name)?;
+        if self.volume.has_source() { self.volume.source()?.check_name(&self.key_of(parent)?, name) } else { Ok(()) }
+    }
+
+    fn create(&mut self, create: &pb::Create) -> Plan<()> {
+        let parent = self.directory(create.parent)?;
+        self.check_new_name(&parent, &create.name)?;
+        if self.resolve(create.parent, &create.name)?.is_some() {
+            return refuse(libc::EEXIST);
+        }
+        let mut node = self.new_node(self.sequence.next_ino(), create.mode & (libc::S_IFMT | 0o7777), self.now);
+        let inode = &mut node.inode;
+        (inode.parent, inode.name, inode.uid, inode.gid) = (create.parent, create.name.clone(), create.uid, create.gid);
+        match create.mode & libc::S_IFMT {
+            libc::S_IFREG => {
+                let id = create.content.unwrap_or_else(pb::ContentId::random);
+                inode.content = Some(pb::Content { id: Some(id), dirty: true, ..Default::default() });
+                node.unpublished = create.writing;
+            }
+            libc::S_IFDIR => node.dir.made = true,
+            libc::S_IFLNK if create.target.is_empty() => return refuse(libc::ENOENT),
+            libc::S_IFLNK if create.target.len() > MAX_TARGET => return refuse(libc::ENAMETOOLONG),
+            libc::S_IFLNK => inode.target = create.target.clone(),
+            libc::S_IFIFO | libc::S_IFSOCK | libc::S_IFCHR | libc::S_IFBLK => inode.rdev = create.rdev,
+            _ => return refuse(libc::EINVAL),
+        }
+        if parent.inode.mode & libc::S_ISGID != 0 {
+            inode.gid = parent.inode.gid;
+            inode.mode |= if inode.is_dir() { libc::S_ISGID } else { 0 };
+        }
+        Ok(self.add(node)?)
+    }
+
+    fn add(&mut self, mut node: Node) -> Result<()> {
+        self.attach(node.inode.parent, &node.inode.name, &node, None)?;
+        self.enqueue(&mut node, self.stamp());
+        self.put(node)
+    }
+
+    /// Whether what is at `place` may be removed by a call that means a directory, or by one that doesn't.
+    fn check_removable(&self, place: Place, directory: bool) -> Plan<()> {
+        let node = self.node(place.ino)?;
+        match (directory, node.inode.is_dir()) {
+            (false, false) => Ok(()),
+            (false, true) => refuse(libc::EISDIR),
+            (true, false) => refuse(libc::ENOTDIR),
+            (true, true) if !self.children(place.ino, 0, 1)?.is_empty() => refuse(libc::ENOTEMPTY),
+            (true, true) if node.dir.partial => Err(Halt::List(place.ino)),
+            (true, true) => Ok(()),
+        }
+    }
+
+    fn remove(&mut self, remove: &pb::Remove) -> Plan<()> {
+        let Some(place) = self.resolve(remove.parent, &remove.name)? else { return refuse(libc::ENOENT) };
+        self.check_removable(place, remove.directory)?;
+        self.unlink(remove.parent, &remove.name, place)?;
+        Ok(self.keep_if_empty(remove.parent)?)
+    }
+
+    fn rename(&mut self, rename: &pb::Rename) -> Plan<()> {
+        let Some(place) = self.resolve(rename.parent, &rename.name)? else { return refuse(libc::ENOENT) };
+        let (is_dir, new_parent) = (self.node(place.ino)?.inode.is_dir(), self.directory(rename.new_parent)?);
+        self.check_new_name(&new_parent, &rename.new_name)?;
+        let victim = self.resolve(rename.new_parent, &rename.new_name)?;
+        if victim.is_some() && rename.no_replace {
+            return refuse(libc::EEXIST);
+        }
+        if is_dir && self.ancestors(&new_parent)?.iter().chain([&new_parent]).any(|dir| dir.inode.ino == place.ino) {
+            return Err(Error::invalid("a directory can't be moved into itself").into());
+        }
+        if let Some(victim) = victim {
+            if victim.ino == place.ino {
+                return Ok(());
+            }
+            self.check_removable(victim, is_dir)?;
+            self.unlink(rename.new_parent, &rename.new_name, victim)?;
+        }
+        self.move_name(rename, place, victim.map(|victim| victim.cookie))?;
+        Ok(self.keep_if_empty(rename.parent)?)
+    }
+
+    /// The new name must be free.
+    pub fn move_name(&mut self, rename: &pb::Rename, place: Place, cookie: Option<u64>) -> Result<()> {
+        self.detach(rename.parent, &rename.name, place)?;
+        let mut node = self.node(place.ino)?;
+        self.attach(rename.new_parent, &rename.new_name, &node, cookie)?;
+        let moved = (rename.new_parent, rename.new_name.clone());
+        match node.links.iter_mut().find(|link| link.parent == rename.parent && link.name == rename.name) {
+            Some(link) => (link.parent, link.name) = moved,
+            None => (node.inode.parent, node.inode.name) = moved,
+        }
+        node.inode.ctime = self.now;
+        self.displace(node, self.stamp())
+    }
+
+    fn hard_link(&mut self, link: &pb::HardLink) -> Plan<()> {
+        let mut node = self.node(link.ino)?;
+        if self.resolve(link.parent, &link.name)?.is_some() {
+            return refuse(libc::EEXIST);
+        }
+        if self.volume.has_source() {
+            return Err(Error::new(libc::EPERM, "hard links work only in volumes without a source").into());
+        }
+        if node.inode.is_dir() {
+            return refuse(libc::EPERM);
+        }
+        if node.inode.nlink >= MAX_LINKS {
+            return refuse(libc::EMLINK);
+        }
+        self.attach(link.parent, &link.name, &node, None)?;
+        node.links.push(pb::Link { parent: link.parent, name: link.name.clone(), ino: link.ino });
+        (node.inode.nlink, node.inode.ctime) = (node.inode.nlink + 1, self.now);
+        Ok(self.put(node)?)
+    }
+
+    fn publish(&mut self, publish: &pb::Publish) -> Result<pb::MutateReply> {
+        let mut node = self.node(publish.ino)?;
+        let (Some(old), Some(id)) = (node.content().cloned(), publish.content) else { return refuse(libc::EINVAL) };
+        if publish.holders.len() > MAX_HOLDERS || i64::try_from(publish.size).is_err() {
+            return refuse(libc::EINVAL);
+        }
+        if old.id == Some(id) && !node.unpublished {
+            return Ok(pb::MutateReply { inodes: vec![node.inode], ..Default::default() });
+        }
+        let holders = publish.holders.clone();
+        let content = pb::Content { id: Some(id), size: publish.size, object: None, dirty: true, holders };
+        if old.id != publish.base && old.id != Some(id) {
+            return self.publish_beside(&node, content, publish.mtime);
+        }
+        self.check_quota(content.size.saturating_sub(node.dirty_content().map_or(0, |old| old.size)))?;
+        node.inode.content = Some(pb::Content { object: old.object, ..content });
+        (node.inode.mtime, node.inode.ctime, node.unpublished) = (publish.mtime, self.now, false);
+        self.enqueue(&mut node, self.stamp());
+        self.put(node)?;
+        Ok(pb::MutateReply { inodes: vec![self.node(publish.ino)?.inode], ..Default::default() })
+    }
+
+    fn check_quota(&self, growth: u64) -> Result<()> {
+        let quota = self.volume.spec.quota.map(|quota| quota.0).filter(|quota| *quota > 0).unwrap_or(i64::MAX as u64);
+        if growth > 0 && self.usage()?.dirty_bytes + growth > quota {
+            return Err(Error::new(libc::ENOSPC, format!("the volume's quota of {quota} bytes is used up")));
+        }
+        Ok(())
+    }
+
+    fn publish_beside(&mut self, original: &Node, content: pb::Content, mtime: i64) -> Result<pb::MutateReply> {
+        let id = content.content_id();
+        if let Some(Ok(copy)) = self.read::<Ino>(&self.keys.alias(id))?.map(|ino| self.node(ino)) {
+            self.names.insert((copy.inode.parent, copy.inode.name), copy.inode.ino);
+        } else {
+            self.check_quota(content.size)?;
+            let (ino, name) = (self.sequence.next_ino(), self.conflict_name(original, id)?);
+            let (content, ctime) = (Some(content), self.now);
+            let inode = pb::Inode { ino, name, nlink: 1, mtime, ctime, content, ..original.inode.clone() };
+            let message = format!(
+                "{} changed while a node was writing it; that node's version is kept as {}",
+                self.key_of(original)?,
+                inode.name
+            );
+            self.notice("ConflictCopy", message)?;
+            self.write(self.keys.alias(id), &ino);
+            self.add(Node { inode, root: original.root, alias: Some(id), ..Default::default() })?;
+        }
+        Ok(pb::MutateReply { conflict: true, ..self.reply()? })
+    }
+
+    /// A free name beside `node`.
+    pub fn conflict_name(&self, node: &Node, content: pb::ContentId) -> Result<String> {
+        let mut id = content.low as u32;
+        loop {
+            let (name, suffix) = (&node.inode.name, format!(".conflict-{id:08x}"));
+            let name = format!("{}{suffix}", &name[..name.floor_char_boundary(MAX_NAME - suffix.len())]);
+            if self.place(node.inode.parent, &name)?.is_none() {
+                return Ok(name);
+            }
+            id = id.wrapping_add(1);
+        }
+    }
+}

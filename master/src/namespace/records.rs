@@ -1,0 +1,236 @@
+//! What rows hold. They are protobuf messages, so a later version can add fields.
+
+use larder_protocol::{Error, Ino, Result, pb};
+use prost::Message;
+
+use super::keys::Key;
+use crate::storage::{Changes, Rows};
+
+pub fn decode<T: Message + Default>(value: bytes::Bytes) -> Result<T> {
+    T::decode(value).map_err(|error| Error::io(format!("a row of the master's database is damaged: {error}")))
+}
+
+pub fn read<T: Message + Default>(rows: &dyn Rows, key: &Key) -> Result<Option<T>> {
+    rows.get(key)?.map(decode).transpose()
+}
+
+/// Every record under `prefix`, with its key.
+pub fn read_all<T: Message + Default>(rows: &dyn Rows, prefix: &Key) -> Result<Vec<(bytes::Bytes, T)>> {
+    rows.scan(prefix, &prefix.end()).map(|row| row.and_then(|(key, value)| Ok((key, decode(value)?)))).collect()
+}
+
+/// The change that stores `record` at `key`.
+pub fn row(key: Key, record: &impl Message) -> (bytes::Bytes, Option<bytes::Bytes>) {
+    (key.into(), Some(record.encode_to_vec().into()))
+}
+
+pub fn deletion(key: Key) -> Changes {
+    Changes::from([(key.into(), None)])
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Cluster {
+    #[prost(string, tag = "1")]
+    pub id: String,
+    /// Inodes that may have been made after a backup that was then restored.
+    #[prost(message, repeated, tag = "2")]
+    pub lost: Vec<InoRange>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct InoRange {
+    #[prost(uint64, tag = "1")]
+    pub start: Ino,
+    #[prost(uint64, tag = "2")]
+    pub end: Ino,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Counters {
+    #[prost(uint64, tag = "1")]
+    pub last_ino: Ino,
+    #[prost(uint64, tag = "2")]
+    pub last_stamp: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct VolumeRecord {
+    #[prost(uint64, tag = "1")]
+    pub root: Ino,
+    #[prost(string, tag = "2")]
+    pub spec: String,
+    #[prost(message, repeated, tag = "3")]
+    pub notices: Vec<pb::Notice>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Usage {
+    #[prost(uint64, tag = "1")]
+    pub dirty_bytes: u64,
+    /// The length of `Lane::Moves`.
+    #[prost(uint64, tag = "2")]
+    pub moves: u64,
+    /// The length of `Lane::Writes`.
+    #[prost(uint64, tag = "3")]
+    pub writes: u64,
+}
+
+/// An inode, and how it stands with the source.
+#[derive(Clone, PartialEq, Message)]
+pub struct Node {
+    #[prost(message, required, tag = "1")]
+    pub inode: pb::Inode,
+    /// Its volume's root.
+    #[prost(uint64, tag = "2")]
+    pub root: Ino,
+    /// Its names after the first.
+    #[prost(message, repeated, tag = "3")]
+    pub links: Vec<pb::Link>,
+    /// Its owner and permissions are the volume's `imported` ones, whatever those are now.
+    #[prost(bool, tag = "4")]
+    pub follows_spec: bool,
+    /// The stamp of its oldest change that the source lacks, or 0.
+    #[prost(uint64, tag = "5")]
+    pub queued: u64,
+    /// The task that is out for it, or 0.
+    #[prost(uint64, tag = "6")]
+    pub task: u64,
+    /// The stamp of its oldest change that `task` does not carry, or 0.
+    #[prost(uint64, tag = "7")]
+    pub again: u64,
+    /// The content that `task` reads.
+    #[prost(message, optional, tag = "8")]
+    pub uploading: Option<pb::ContentId>,
+    /// It was made for writing, and has not been published yet.
+    #[prost(bool, tag = "9")]
+    pub unpublished: bool,
+    /// Its object was changed outside, and is not ours to replace or delete.
+    #[prost(bool, tag = "10")]
+    pub foreign: bool,
+    /// It is a conflict copy of this content, which nodes keep under another inode.
+    #[prost(message, optional, tag = "11")]
+    pub alias: Option<pb::ContentId>,
+    #[prost(message, required, tag = "12")]
+    pub dir: Directory,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Directory {
+    /// Where the source has it, with a final slash. After a rename this is the old place, until its children
+    /// have been queued. Absent while the source has nothing of it.
+    #[prost(string, optional, tag = "1")]
+    pub prefix: Option<String>,
+    /// The source may have names that are not here.
+    #[prost(bool, tag = "2")]
+    pub partial: bool,
+    /// Too large to list for the sake of one name.
+    #[prost(bool, tag = "3")]
+    pub large: bool,
+    /// When it was last compared with the source.
+    #[prost(int64, tag = "4")]
+    pub checked: i64,
+    /// We have stored its marker.
+    #[prost(bool, tag = "5")]
+    pub marked: bool,
+    /// It was made here, and has never been in the source.
+    #[prost(bool, tag = "6")]
+    pub made: bool,
+    #[prost(uint64, tag = "7")]
+    pub last_cookie: u64,
+    /// How many of its children are of a kind that the source stores.
+    #[prost(uint64, tag = "8")]
+    pub stored: u64,
+    /// After a rename, children up to this cookie have been queued.
+    #[prost(uint64, tag = "9")]
+    pub expanded: u64,
+}
+
+impl Node {
+    pub fn content(&self) -> Option<&pb::Content> {
+        self.inode.content.as_ref()
+    }
+
+    pub fn dirty_content(&self) -> Option<&pb::Content> {
+        self.content().filter(|content| content.dirty)
+    }
+
+    /// The object that we may replace or delete on its behalf.
+    pub fn own_object(&self) -> Option<&pb::Object> {
+        self.content()?.object.as_ref().filter(|_| !self.foreign)
+    }
+
+    pub fn is_stored_kind(&self) -> bool {
+        self.inode.is_dir() || self.inode.is_file()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = pb::Link> {
+        let first = pb::Link { parent: self.inode.parent, name: self.inode.name.clone(), ino: self.inode.ino };
+        std::iter::once(first).chain(self.links.iter().cloned())
+    }
+}
+
+/// Where a name leads.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Place {
+    #[prost(uint64, tag = "1")]
+    pub ino: Ino,
+    #[prost(uint64, tag = "2")]
+    pub cookie: u64,
+}
+
+/// A source key that the queue has business with. Imports skip it, and nothing else is written to it.
+#[derive(Clone, PartialEq, Message)]
+pub struct Claim {
+    /// The inode that still needs what is there, or 0.
+    #[prost(uint64, tag = "1")]
+    pub owner: Ino,
+    /// What is there and waits to be deleted or replaced. For a directory, only the key is set.
+    #[prost(message, optional, tag = "2")]
+    pub garbage: Option<pb::Object>,
+    /// The stamp of the change that made it garbage.
+    #[prost(uint64, tag = "3")]
+    pub since: u64,
+    /// The task that reads or writes it, or 0.
+    #[prost(uint64, tag = "4")]
+    pub task: u64,
+}
+
+/// A task that may have reached the source. It is repeated until its outcome is known.
+#[derive(Clone, PartialEq, Message)]
+pub struct Job {
+    #[prost(message, required, tag = "1")]
+    pub task: pb::Task,
+    /// 0 for a delete.
+    #[prost(uint64, tag = "2")]
+    pub ino: Ino,
+    /// The stamp of the oldest change that it serves.
+    #[prost(uint64, tag = "3")]
+    pub since: u64,
+    /// The keys that it has claimed, the one that it changes first.
+    #[prost(string, repeated, tag = "4")]
+    pub keys: Vec<String>,
+    /// It only moves an object out of another's way.
+    #[prost(bool, tag = "5")]
+    pub parking: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct SessionRecord {
+    #[prost(message, required, tag = "1")]
+    pub member: pb::Member,
+    /// The node has shown that it knows of this session, and so has dropped what it had from before it.
+    #[prost(bool, tag = "2")]
+    pub confirmed: bool,
+}
+
+/// The reply to a change, kept for repeats.
+#[derive(Clone, PartialEq, Message)]
+pub struct Answer {
+    #[prost(message, required, tag = "1")]
+    pub id: pb::RequestId,
+    #[prost(uint64, tag = "2")]
+    pub stamp: u64,
+    /// An encoded `pb::MutateReply`.
+    #[prost(bytes = "bytes", tag = "3")]
+    pub reply: bytes::Bytes,
+}

@@ -1,0 +1,218 @@
+//! Reads and writes of one volume that take effect together or not at all.
+
+use std::{cell::OnceCell, collections::BTreeMap};
+
+use bytes::Bytes;
+use larder_protocol::{
+    Ino, Result,
+    pb::{self, Fate},
+};
+use prost::Message;
+
+use super::{
+    Effects, Nodes, Sequence, Volume,
+    keys::{self, Key, VolumeKeys},
+    records::{self, Node, Usage, VolumeRecord},
+    refuse,
+};
+use crate::storage::{Layered, Row, Rows, overlay};
+
+const MAX_NOTICES: usize = 20;
+
+pub struct Txn<'a> {
+    pub volume: &'a Volume,
+    pub keys: VolumeKeys,
+    pub nodes: &'a dyn Nodes,
+    pub sequence: &'a Sequence,
+    pub now: i64,
+    /// Files that the caller has open.
+    pub in_use: Vec<Ino>,
+    pub effects: Effects,
+    rows: &'a dyn Rows,
+    stamp: OnceCell<u64>,
+    /// Each inode that was written, as it was and as it is.
+    written: BTreeMap<Ino, (Option<Node>, Option<Node>)>,
+    /// Each name whose change nodes could notice, and where it led before.
+    pub(super) names: BTreeMap<(Ino, String), Ino>,
+}
+
+impl<'a> Txn<'a> {
+    pub fn new(rows: &'a dyn Rows, volume: &'a Volume, nodes: &'a dyn Nodes, sequence: &'a Sequence, now: i64) -> Self {
+        Self {
+            volume,
+            keys: VolumeKeys(volume.root),
+            nodes,
+            sequence,
+            now,
+            in_use: Vec::new(),
+            effects: Effects::default(),
+            rows,
+            stamp: OnceCell::new(),
+            written: BTreeMap::new(),
+            names: BTreeMap::new(),
+        }
+    }
+
+    pub fn stamp(&self) -> u64 {
+        *self.stamp.get_or_init(|| self.sequence.stamp(self.now))
+    }
+
+    pub fn read<T: Message + Default>(&self, key: &Key) -> Result<Option<T>> {
+        records::read(&Layered { changes: &self.effects.changes, below: self.rows }, key)
+    }
+
+    pub fn scan(&self, from: &Key, to: &Key, limit: usize) -> Result<Vec<Row>> {
+        if **from >= **to {
+            return Ok(Vec::new());
+        }
+        overlay(&self.effects.changes, from, to, self.rows.scan(from, to)).take(limit).collect()
+    }
+
+    pub fn write(&mut self, key: Key, record: &impl Message) {
+        self.effects.changes.extend([records::row(key, record)]);
+    }
+
+    pub fn delete(&mut self, key: impl Into<Bytes>) {
+        self.effects.changes.insert(key.into(), None);
+    }
+
+    /// Also one that has no name. Another volume's inodes don't exist here.
+    pub fn find_node(&self, ino: Ino) -> Result<Option<Node>> {
+        if let Some((_, node)) = self.written.get(&ino) {
+            return Ok(node.clone());
+        }
+        let node = records::read::<Node>(self.rows, &keys::node(ino))?;
+        Ok(node.filter(|node| node.root == self.volume.root).map(|node| self.with_settings(node)))
+    }
+
+    fn with_settings(&self, mut node: Node) -> Node {
+        if node.follows_spec {
+            let (imported, inode) = (self.volume.spec.imported, &mut node.inode);
+            let permissions = if inode.is_dir() { imported.dir_mode } else { imported.file_mode };
+            (inode.uid, inode.gid) = (imported.uid, imported.gid);
+            inode.mode = inode.mode & libc::S_IFMT | permissions & 0o7777;
+        }
+        node
+    }
+
+    /// ENOENT unless it has a name.
+    pub fn node(&self, ino: Ino) -> Result<Node> {
+        self.find_node(ino)?.filter(|node| node.inode.nlink > 0).map_or_else(|| refuse(libc::ENOENT), Ok)
+    }
+
+    pub fn put(&mut self, node: Node) -> Result<()> {
+        self.replace(node.inode.ino, Some(self.with_settings(node)))
+    }
+
+    pub fn update<T>(&mut self, ino: Ino, change: impl FnOnce(&mut Node) -> T) -> Result<T> {
+        let Some(mut node) = self.find_node(ino)? else { return refuse(libc::ENOENT) };
+        let result = change(&mut node);
+        self.put(node).map(|()| result)
+    }
+
+    pub(super) fn replace(&mut self, ino: Ino, mut new: Option<Node>) -> Result<()> {
+        let old = self.find_node(ino)?;
+        if old == new {
+            return Ok(());
+        }
+        if let Some(new) = &mut new {
+            new.inode.revision = self.stamp();
+        }
+        self.reindex(old.as_ref(), new.as_ref())?;
+        self.settle_content(old.as_ref(), new.as_ref());
+        self.written.entry(ino).or_insert((old, None)).1 = new;
+        Ok(())
+    }
+
+    fn settle_content(&mut self, old: Option<&Node>, new: Option<&Node>) {
+        let Some((old, content)) = old.and_then(|old| Some((old, old.dirty_content()?))) else { return };
+        let fate = match new.and_then(Node::content).filter(|new| new.id == content.id) {
+            Some(same) if same.dirty => return,
+            Some(_) => Fate::Clean,
+            // The task that reads it settles it when it ends.
+            None if old.uploading == content.id => return,
+            None => Fate::Gone,
+        };
+        self.settle(content, fate);
+    }
+
+    pub fn settle(&mut self, content: &pb::Content, fate: Fate) {
+        let settled = pb::Settled { volume: self.volume.id.clone(), content: content.id, fate: fate.into() };
+        self.effects.settled.push((settled, content.holders.clone()));
+    }
+
+    pub fn usage(&self) -> Result<Usage> {
+        Ok(self.read(&self.keys.usage())?.unwrap_or_default())
+    }
+
+    pub fn notice(&mut self, reason: &str, message: String) -> Result<()> {
+        let key = keys::volumes().text(&self.volume.id);
+        let mut record: VolumeRecord = self.read(&key)?.unwrap_or_default();
+        let notice = pb::Notice { time: self.now, reason: reason.into(), message };
+        record.notices.push(notice.clone());
+        record.notices.drain(..record.notices.len().saturating_sub(MAX_NOTICES));
+        self.write(key, &record);
+        self.effects.notices.push(notice);
+        Ok(())
+    }
+
+    /// The names and inodes that have changed, as they are now.
+    pub fn reply(&self) -> Result<pb::MutateReply> {
+        let mut reply = pb::MutateReply::default();
+        for (parent, name) in self.names.keys() {
+            let entry = self.place(*parent, name)?.map(|place| self.entry(name.clone(), place)).transpose()?;
+            reply.names.push(pb::NameChange { parent: *parent, name: name.clone(), entry });
+        }
+        let named: Vec<_> =
+            reply.names.iter().filter_map(|name| Some(name.entry.as_ref()?.inode.as_ref()?.ino)).collect();
+        for (ino, (old, new)) in self.written.iter().filter(|(ino, _)| !named.contains(ino)) {
+            match (old, new) {
+                (Some(old), None) => {
+                    reply.inodes.push(pb::Inode { nlink: 0, revision: self.stamp(), ..old.inode.clone() })
+                }
+                (Some(old), Some(new)) if !looks_same(&old.inode, &new.inode) => reply.inodes.push(new.inode.clone()),
+                _ => {}
+            }
+            if new.as_ref().is_some_and(|new| new.inode.nlink == 0) && self.in_use.contains(ino) {
+                reply.pinned.push(*ino);
+            }
+        }
+        Ok(reply)
+    }
+
+    pub fn finish(self) -> Effects {
+        let Self { mut effects, volume, written, names, sequence, .. } = self;
+        let touched = &mut effects.touched;
+        touched.invalidation.volume = volume.id.clone();
+        for ((parent, name), ino) in names {
+            touched.directories.insert(parent);
+            touched.invalidation.names.push(pb::Link { parent, name, ino });
+        }
+        for (ino, (old, new)) in written {
+            if let Some(old) = old.filter(|old| old.inode.nlink > 0)
+                && new.as_ref().is_none_or(|new| !looks_same(&old.inode, &new.inode))
+            {
+                touched.directories.extend(old.names().map(|link| if link.parent == 0 { ino } else { link.parent }));
+                if old.inode.is_dir() && new.is_none() {
+                    touched.directories.insert(ino);
+                    effects.removed_directories.push(ino);
+                }
+                touched.invalidation.inodes.extend(old.names());
+            }
+            effects.changes.insert(keys::node(ino).into(), new.map(|node| node.encode_to_vec().into()));
+        }
+        if !effects.changes.is_empty() {
+            effects.changes.extend([records::row(keys::counters(), &sequence.counters())]);
+        }
+        effects
+    }
+}
+
+/// Equal in all that is kept coherent.
+fn looks_same(a: &pb::Inode, b: &pb::Inode) -> bool {
+    let coherent = |inode: &pb::Inode| {
+        let content = inode.content.as_ref().map(|content| (content.id, content.size));
+        (content, pb::Inode { content: None, revision: 0, ..inode.clone() })
+    };
+    coherent(a) == coherent(b)
+}

@@ -1,0 +1,164 @@
+//! Finds what waits for the source under a path, a slice at a time.
+
+use std::collections::HashMap;
+
+use larder_protocol::{Ino, Result};
+
+use super::{Lane, Subject};
+use crate::namespace::{
+    Txn,
+    keys::Key,
+    records::{self, Claim, Node},
+};
+
+const SLICE: usize = 256;
+
+pub struct Pending {
+    pub subject: Subject,
+    pub lane: Lane,
+    pub bytes: u64,
+}
+
+pub struct Survey {
+    ino: Ino,
+    /// Narrows a directory to one name, which need not exist.
+    name: String,
+    /// Later changes don't count.
+    mark: u64,
+    stage: Stage,
+    /// The inode at the path, or 0.
+    top: Ino,
+    /// The path as a directory's key.
+    prefix: String,
+    /// Whether each directory is at or under `top`, for one slice.
+    inside: HashMap<Ino, bool>,
+}
+
+enum Stage {
+    Start,
+    Lane(Lane, Key),
+    Claims(Key),
+    End,
+}
+
+impl Survey {
+    pub fn new(ino: Ino, name: &str, mark: u64) -> Self {
+        let (prefix, inside) = Default::default();
+        Self { ino, name: name.to_owned(), mark, stage: Stage::Start, top: 0, prefix, inside }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        matches!(self.stage, Stage::End)
+    }
+
+    /// The next slice, which may be empty. Small queues take only one.
+    pub fn next(&mut self, txn: &Txn) -> Result<Vec<Pending>> {
+        self.inside.clear();
+        let mut pending = Vec::new();
+        loop {
+            match std::mem::replace(&mut self.stage, Stage::End) {
+                Stage::Start => self.start(txn, &mut pending)?,
+                Stage::Lane(lane, from) => {
+                    let places = txn.queued(lane, &from, self.mark, SLICE)?;
+                    for (_, subject) in &places {
+                        if let Subject::Inode(ino) = subject
+                            && let Some(node) = txn.find_node(*ino)?
+                            && self.contains(txn, &node)?
+                        {
+                            pending.extend(self.of_node(txn, &node));
+                        }
+                    }
+                    if let Some((last, _)) = places.get(SLICE - 1) {
+                        self.stage = Stage::Lane(lane, Key::after(last));
+                        return Ok(pending);
+                    }
+                    self.stage = match lane {
+                        Lane::Writes => Stage::Lane(Lane::Moves, txn.lane_start(Lane::Moves)),
+                        Lane::Moves => Stage::Claims(txn.keys.claims().text(&self.prefix)),
+                    };
+                }
+                Stage::Claims(from) => {
+                    let claims = txn.keys.claims();
+                    let rows = txn.scan(&from, &claims.clone().text(&self.prefix).end(), SLICE)?;
+                    if let Some((last, _)) = rows.get(SLICE - 1) {
+                        self.stage = Stage::Claims(Key::after(last));
+                    }
+                    for (key, value) in rows {
+                        pending.extend(self.of_claim(txn, claims.text_in(&key), records::decode(value)?)?);
+                    }
+                    return Ok(pending);
+                }
+                Stage::End => return Ok(pending),
+            }
+        }
+    }
+
+    fn start(&mut self, txn: &Txn, pending: &mut Vec<Pending>) -> Result<()> {
+        // A file that has been deleted meanwhile has nothing left to upload.
+        let Some(node) = txn.find_node(self.ino)?.filter(|node| node.inode.nlink > 0) else { return Ok(()) };
+        let (mut above, key) = (txn.ancestors(&node)?, txn.key_of(&node)? + &self.name);
+        let top = if self.name.is_empty() {
+            Some(node)
+        } else {
+            above.push(node);
+            txn.place(self.ino, &self.name)?.map(|place| txn.node(place.ino)).transpose()?
+        };
+        self.top = top.as_ref().map_or(0, |top| top.inode.ino);
+        // A directory above may have been renamed, or need a marker.
+        pending.extend(above.iter().filter_map(|node| self.of_node(txn, node)));
+        let key = key.trim_end_matches('/');
+        if let Some(claim) = txn.claim(key)? {
+            pending.extend(self.of_claim(txn, key.to_owned(), claim)?);
+        }
+        self.prefix = if key.is_empty() { String::new() } else { format!("{key}/") };
+        self.stage = match top {
+            Some(top) if top.inode.is_dir() => Stage::Lane(Lane::Writes, txn.lane_start(Lane::Writes)),
+            top => {
+                pending.extend(top.and_then(|top| self.of_node(txn, &top)));
+                Stage::Claims(txn.keys.claims().text(&self.prefix))
+            }
+        };
+        Ok(())
+    }
+
+    fn contains(&mut self, txn: &Txn, node: &Node) -> Result<bool> {
+        if node.inode.ino == self.top || self.top == txn.volume.root {
+            return Ok(true);
+        }
+        if let Some(inside) = self.inside.get(&node.inode.parent) {
+            return Ok(*inside);
+        }
+        let inside = txn.ancestors(node)?.iter().any(|ancestor| ancestor.inode.ino == self.top);
+        self.inside.insert(node.inode.parent, inside);
+        Ok(inside)
+    }
+
+    fn of_node(&self, txn: &Txn, node: &Node) -> Option<Pending> {
+        ((1..=self.mark).contains(&node.queued) && !txn.is_unwritten(node)).then(|| Pending {
+            subject: Subject::Inode(node.inode.ino),
+            lane: node.lane(),
+            bytes: node.dirty_content().map_or(0, |content| content.size),
+        })
+    }
+
+    /// What must still leave a key under the path, unless it is counted with an inode there.
+    fn of_claim(&mut self, txn: &Txn, key: String, claim: Claim) -> Result<Option<Pending>> {
+        let job = txn.job(claim.task)?;
+        let since = if claim.garbage.is_some() {
+            Some(claim.since)
+        } else {
+            let ino = job.as_ref().map_or(claim.owner, |job| job.ino);
+            match txn.find_node(ino)?.filter(|node| node.queued != 0) {
+                Some(node) if self.contains(txn, &node)? => None,
+                Some(node) => return Ok(self.of_node(txn, &node)),
+                // Without a task it is pinned, and a flush must not wait for a reader.
+                None => job.map(|job| job.since),
+            }
+        };
+        Ok(since.filter(|since| *since <= self.mark).map(|_| Pending {
+            subject: Subject::Key(key),
+            lane: Lane::Moves,
+            bytes: 0,
+        }))
+    }
+}

@@ -1,0 +1,153 @@
+//! Raft's view of the journal, and when that is made durable.
+
+use std::{
+    fmt::Debug,
+    io,
+    ops::{Bound, RangeBounds},
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use larder_protocol::Result;
+use openraft::{
+    LogState, RaftLogReader,
+    storage::{IOFlushed, RaftLogStorage},
+};
+use tokio::sync::Mutex;
+
+use super::{
+    Entry, LogId, Types, Vote,
+    journal::{Journal, Record},
+};
+
+/// Keeps a message to a follower well below the RPC limit.
+const READ_BYTES: usize = 2 << 20;
+
+#[derive(Clone)]
+pub struct Log(Arc<Shared>);
+
+struct Shared {
+    journal: Arc<Mutex<Journal>>,
+    /// How many records are durable. Callers that queue here share the next fsync. `None` after a failed one,
+    /// because a second try can succeed without having written anything.
+    synced: Mutex<Option<u64>>,
+    lazy: AtomicBool,
+}
+
+impl Log {
+    pub fn open(dir: &Path, owner: u64) -> Result<Self> {
+        let journal = Arc::new(Mutex::new(Journal::open(dir, owner)?));
+        Ok(Self(Arc::new(Shared { journal, synced: Mutex::new(Some(0)), lazy: AtomicBool::new(false) })))
+    }
+
+    /// Lets entries count before they are durable. Only for a lone voter, which has promised them to nobody.
+    pub fn set_lazy(&self, lazy: bool) {
+        self.0.lazy.store(lazy, Ordering::Relaxed);
+    }
+
+    /// Returns once all that was written before would survive a power cut.
+    pub async fn sync(&self) -> Result<()> {
+        let shared = self.0.clone();
+        // Spawned, so that a caller who leaves can't lose the result.
+        tokio::spawn(async move {
+            let wanted = shared.journal.lock().await.written;
+            let mut synced = shared.synced.lock().await;
+            if synced.ok_or_else(|| io::Error::other("the master's log could not be written to disk"))? < wanted {
+                let journal = shared.journal.lock().await;
+                let (file, written) = (journal.file.clone(), journal.written);
+                drop(journal);
+                *synced = None;
+                tokio::task::spawn_blocking(move || file.sync_data()).await??;
+                *synced = Some(written);
+            }
+            Ok(())
+        })
+        .await?
+    }
+
+    async fn write(&self, records: impl Iterator<Item = Record>) -> io::Result<()> {
+        let mut journal = self.0.journal.clone().lock_owned().await;
+        for record in records {
+            journal.write(&record)?;
+        }
+        if journal.is_full() {
+            tokio::task::spawn_blocking(move || journal.rotate()).await??;
+        }
+        Ok(())
+    }
+
+    async fn read(&self, range: (Bound<u64>, Bound<u64>), budget: usize) -> io::Result<Vec<Entry>> {
+        let journal = self.0.journal.lock().await;
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for (index, slot) in journal.slots.range((range.0, Bound::Unbounded)) {
+            if bytes >= budget || !range.contains(index) {
+                break;
+            }
+            bytes += slot.length;
+            entries.push(slot.read().map_err(io::Error::other)?);
+        }
+        Ok(entries)
+    }
+}
+
+impl RaftLogReader<Types> for Log {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> io::Result<Vec<Entry>> {
+        self.read((range.start_bound().cloned(), range.end_bound().cloned()), usize::MAX).await
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        self.read((Bound::Included(start), Bound::Excluded(end)), READ_BYTES).await
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(self.0.journal.lock().await.vote)
+    }
+}
+
+impl RaftLogStorage<Types> for Log {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let journal = self.0.journal.lock().await;
+        let last_log_id = journal.slots.values().next_back().map(|slot| slot.id).or(journal.purged);
+        Ok(LogState { last_purged_log_id: journal.purged, last_log_id })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        self.write([Record::Vote(*vote)].into_iter()).await?;
+        self.sync().await.map_err(io::Error::other)
+    }
+
+    async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+        I::IntoIter: Send,
+    {
+        self.write(entries.into_iter().map(Record::Entry)).await?;
+        if self.0.lazy.load(Ordering::Relaxed) {
+            callback.io_completed(Ok(()));
+        } else {
+            let log = self.clone();
+            tokio::spawn(async move { callback.io_completed(log.sync().await.map_err(io::Error::other)) });
+        }
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        self.write([Record::TruncateFrom(last.map_or(0, |id| id.index + 1))].into_iter()).await
+    }
+
+    async fn purge(&mut self, id: LogId) -> io::Result<()> {
+        self.write([Record::Purge(id)].into_iter()).await
+    }
+}

@@ -1,0 +1,123 @@
+//! Replication. The log carries finished row changes, so followers never interpret a request.
+
+mod journal;
+mod log;
+mod machine;
+pub mod membership;
+mod network;
+mod server;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use larder_protocol::{Error, Result};
+use openraft::{SnapshotPolicy, async_runtime::WatchReceiver, impls::ProgressResponder};
+pub use server::Gate;
+
+use self::{log::Log, machine::Machine, network::Peers};
+use crate::{
+    Config,
+    storage::{Batch, Store},
+};
+
+openraft::declare_raft_types!(pub Types: D = Batch, R = ());
+
+pub type Raft = openraft::Raft<Types, Machine>;
+/// One master's time as the leader.
+pub type Reign = openraft::type_config::alias::CommittedLeaderIdOf<Types>;
+type LogId = openraft::type_config::alias::LogIdOf<Types>;
+type Entry = openraft::type_config::alias::EntryOf<Types>;
+type Vote = openraft::type_config::alias::VoteOf<Types>;
+
+/// This master's part of the Raft group.
+pub struct Replica {
+    pub config: Config,
+    pub raft: Raft,
+    pub store: Arc<Store>,
+    pub log: Log,
+    pub gate: Gate,
+    peers: Peers,
+}
+
+pub fn unavailable(cause: impl std::fmt::Display) -> Error {
+    Error::new(Error::UNAVAILABLE, format!("this master does not lead: {cause}"))
+}
+
+impl Replica {
+    pub async fn open(config: Config) -> Result<Self> {
+        let (dir, id) = (config.dir.clone(), config.id);
+        let (store, log) = tokio::task::spawn_blocking(move || {
+            std::fs::create_dir_all(&dir)?;
+            // The store goes first, because it locks the folder.
+            Ok((Arc::new(Store::open(&dir.join("namespace.redb"))?), Log::open(&dir.join("log"), id)?))
+        })
+        .await?
+        .map_err(|error: Error| error.context(format!("can't open the master's state in {}", config.dir.display())))?;
+
+        let settings = openraft::Config {
+            cluster_name: "larder".into(),
+            heartbeat_interval: 250,
+            election_timeout_min: 750,
+            election_timeout_max: 1500,
+            enable_pre_vote: Some(true),
+            // A lone voter can lose its last entries to a power cut, so each start needs a term of its own.
+            enable_leader_restore: Some(false),
+            // Checkpoints go by bytes, which openraft doesn't count.
+            snapshot_policy: SnapshotPolicy::Never,
+            max_in_snapshot_log_to_keep: if config.peers.len() > 1 { 1000 } else { 0 },
+            ..Default::default()
+        };
+        let peers = Peers::new(&config);
+        let raft = Raft::new(id, Arc::new(settings), peers.clone(), log.clone(), Machine(store.clone()))
+            .await
+            .map_err(|error| Error::io(format!("can't start Raft from {}: {error}", config.dir.display())))?;
+        let gate = Gate::new(raft.is_initialized().await.map_err(unavailable)?);
+        Ok(Self { config, raft, store, log, gate, peers })
+    }
+
+    /// Returns once `batch` is committed and applied. On failure it may be all the same.
+    pub async fn commit(&self, reign: Reign, batch: Batch) -> Result<()> {
+        let (responder, answer) = ProgressResponder::complete_only();
+        self.raft.write(batch).with_leader(reign).responder(responder).await.map_err(unavailable)?;
+        answer.await.map_err(unavailable)?.map(drop).map_err(unavailable)
+    }
+
+    /// Fails unless `reign` lasted until some time after this call began.
+    pub async fn confirm(&self, reign: Reign) -> Result<()> {
+        if self.voters() > 1 {
+            self.raft.ensure_linearizable(openraft::ReadPolicy::ReadIndex).await.map_err(unavailable)?;
+        }
+        if self.reign() == Some(reign) { Ok(()) } else { Err(unavailable("another was elected")) }
+    }
+
+    pub fn reign(&self) -> Option<Reign> {
+        let metrics = self.raft.server_metrics();
+        let metrics = metrics.borrow_watched();
+        metrics.state.is_leader().then_some(metrics.vote.leader_id)
+    }
+
+    pub fn voters(&self) -> usize {
+        self.raft.server_metrics().borrow_watched().membership_config.voter_ids().count()
+    }
+
+    /// The address of another master that is believed to lead.
+    pub fn leader_hint(&self) -> Option<String> {
+        let metrics = self.raft.server_metrics().borrow_watched().clone();
+        let leader = metrics.current_leader.filter(|leader| *leader != self.config.id)?;
+        Some(self.peers.address(leader, metrics.membership_config.membership().get_node(&leader)?))
+    }
+
+    /// Saves the rows, so that the next start has nothing to replay.
+    pub async fn close(&self) -> Result<()> {
+        let _ = self.raft.shutdown().await;
+        let synced = self.log.sync().await;
+        let store = self.store.clone();
+        let saved = tokio::task::spawn_blocking(move || {
+            let saved = store.checkpoint();
+            store.close();
+            saved
+        });
+        saved.await?.and(synced)
+    }
+}

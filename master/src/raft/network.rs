@@ -1,0 +1,158 @@
+//! Calls to other masters.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::{
+    Stream, StreamExt,
+    future::{BoxFuture, ready},
+    stream,
+};
+use larder_protocol::{
+    Error, Result,
+    net::{MAX_MESSAGE, Network},
+    pb::{self, RaftMessage, replica_client::ReplicaClient},
+};
+use openraft::{
+    BasicNode, RaftNetworkFactory, RaftNetworkV2,
+    errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
+    network::RPCOption,
+    raft::{
+        AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
+        VoteRequest, VoteResponse,
+    },
+};
+use parking_lot::Mutex;
+use serde::{Serialize, de::DeserializeOwned};
+use tonic::{Response, Status, transport::Channel};
+
+use super::{
+    Types, Vote,
+    machine::{Snapshot, SnapshotRows},
+};
+use crate::{
+    Config,
+    storage::{codec, dump},
+};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(3600);
+
+#[derive(Clone)]
+pub struct Peers {
+    network: Network,
+    wanted: BTreeMap<u64, String>,
+    channels: Arc<Mutex<BTreeMap<String, Channel>>>,
+}
+
+pub struct Peer {
+    peers: Peers,
+    address: String,
+}
+
+impl Peers {
+    pub fn new(config: &Config) -> Self {
+        Self { network: config.network.clone(), wanted: config.peers.clone(), channels: Arc::default() }
+    }
+
+    /// The configured address wins over the one that a member joined with.
+    pub fn address(&self, id: u64, node: &BasicNode) -> String {
+        self.wanted.get(&id).unwrap_or(&node.addr).clone()
+    }
+
+    fn client(&self, address: &str) -> Result<ReplicaClient<Channel>> {
+        let mut channels = self.channels.lock();
+        if !channels.contains_key(address) {
+            channels.insert(address.to_owned(), self.network.channel(address)?);
+        }
+        Ok(ReplicaClient::new(channels[address].clone()).max_decoding_message_size(MAX_MESSAGE))
+    }
+
+    /// `None` if it doesn't answer.
+    pub async fn probe(&self, address: &str, admit: Option<u64>) -> Option<pb::ProbeReply> {
+        let mut client = self.client(address).ok()?;
+        let reply = tokio::time::timeout(PROBE_TIMEOUT, client.probe(pb::ProbeRequest { admit })).await;
+        Some(reply.ok()?.ok()?.into_inner())
+    }
+}
+
+impl RaftNetworkFactory<Types> for Peers {
+    type Network = Peer;
+
+    async fn new_client(&mut self, target: u64, node: &BasicNode) -> Peer {
+        Peer { peers: self.clone(), address: self.address(target, node) }
+    }
+}
+
+pub fn message(value: &impl Serialize) -> RaftMessage {
+    RaftMessage { body: codec::encode(value).into() }
+}
+
+impl Peer {
+    async fn call<T: DeserializeOwned, F: Future<Output = Result<Response<RaftMessage>, Status>>>(
+        &self,
+        patience: Duration,
+        send: impl FnOnce(ReplicaClient<Channel>) -> F,
+    ) -> Result<T, Unreachable<Types>> {
+        let answer = async {
+            let reply = tokio::time::timeout(patience, send(self.peers.client(&self.address)?)).await;
+            codec::decode(&reply.map_err(|_| Error::io("timed out"))??.into_inner().body)
+        };
+        answer.await.map_err(|error| Unreachable::new(&error.context(&self.address)))
+    }
+}
+
+/// Boxed here, because the compiler can't prove the future `Send` inside another async function.
+fn send_snapshot(
+    mut client: ReplicaClient<Channel>,
+    messages: impl Stream<Item = RaftMessage> + Send + 'static,
+) -> BoxFuture<'static, Result<Response<RaftMessage>, Status>> {
+    Box::pin(async move { client.snapshot(messages).await })
+}
+
+type Answer<T> = Result<T, RPCError<Types>>;
+
+impl RaftNetworkV2<Types> for Peer {
+    type SnapshotData = SnapshotRows;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Answer<AppendEntriesResponse<Types>> {
+        Ok(self.call(CALL_TIMEOUT, async |mut client| client.append(message(&request)).await).await?)
+    }
+
+    async fn vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> Answer<VoteResponse<Types>> {
+        Ok(self.call(CALL_TIMEOUT, async |mut client| client.vote(message(&request)).await).await?)
+    }
+
+    async fn pre_vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> Answer<VoteResponse<Types>> {
+        Ok(self.call(CALL_TIMEOUT, async |mut client| client.pre_vote(message(&request)).await).await?)
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Answer<TransferLeaderResponse<Types>> {
+        Ok(self.call(CALL_TIMEOUT, async |mut client| client.transfer_leader(message(&request)).await).await?)
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: Snapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        // A read error cuts the dump short, which the receiver notices.
+        let pieces =
+            dump::encode(snapshot.snapshot).filter_map(|piece| ready(piece.ok())).map(|body| RaftMessage { body });
+        let messages = stream::iter([message(&(vote, snapshot.meta))]).chain(pieces);
+        tokio::select! {
+            reply = self.call(SNAPSHOT_TIMEOUT, |client| send_snapshot(client, messages)) => Ok(reply?),
+            closed = cancel => Err(closed.into()),
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! The committed rows: recent changes in memory, over a redb checkpoint.
+//!
+//! Applying a change touches no disk. What a crash takes from memory is replayed from the log, which is
+//! kept from the checkpoint on. Point reads go through redb's cache and are cheap enough for async callers.
+
+use std::{path::Path, sync::Arc};
+
+use bytes::Bytes;
+use larder_protocol::{Error, Result};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+
+use super::{Batch, Changes, Row, Rows, Scan, codec, overlay};
+use crate::raft::Types;
+
+const FORMAT: u8 = 1;
+const CACHE_BYTES: usize = 128 << 20;
+const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
+const HEADER: TableDefinition<&str, &[u8]> = TableDefinition::new("header");
+
+type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
+/// The last log entry and membership that some rows reflect.
+pub type Position = openraft::type_config::alias::SnapshotMetaOf<Types>;
+
+pub struct Store {
+    /// Held throughout a checkpoint. Empty once closed.
+    database: Mutex<Option<Database>>,
+    layers: RwLock<Layers>,
+}
+
+#[derive(Default)]
+pub struct Layers {
+    recent: Changes,
+    /// Being written by a checkpoint.
+    frozen: Arc<Changes>,
+    table: Option<Table>,
+    position: Position,
+    unsaved_bytes: usize,
+}
+
+fn failed(error: impl Into<redb::Error>) -> Error {
+    Error::io(format!("the master's database failed: {}", error.into()))
+}
+
+fn closed() -> Error {
+    Error::new(Error::UNAVAILABLE, "this master is stopping")
+}
+
+impl Store {
+    pub fn open(path: &Path) -> Result<Self> {
+        // A read-only look first, because opening for writing changes the file. It can't see past a crash.
+        if let Ok(database) = redb::ReadOnlyDatabase::open(path) {
+            read_position(&database)?;
+        }
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path).map_err(|error| match error {
+            redb::DatabaseError::DatabaseAlreadyOpen => Error::new(libc::EBUSY, "another master is using it"),
+            error => failed(error),
+        })?;
+        let position = read_position(&database)?;
+        if position.is_none() {
+            save(&database, &Position::default(), |write| write.open_table(ROWS).map(drop).map_err(failed))?;
+        }
+        let layers =
+            Layers { table: Some(table(&database)?), position: position.unwrap_or_default(), ..Layers::default() };
+        Ok(Self { database: Mutex::new(Some(database)), layers: RwLock::new(layers) })
+    }
+
+    /// Holds up `apply`, so drop it soon.
+    pub fn view(&self) -> RwLockReadGuard<'_, Layers> {
+        self.layers.read()
+    }
+
+    pub fn position(&self) -> Position {
+        self.layers.read().position.clone()
+    }
+
+    pub fn unsaved_bytes(&self) -> usize {
+        self.layers.read().unsaved_bytes
+    }
+
+    pub fn apply(&self, batch: Batch, advance: impl FnOnce(&mut Position)) -> Result<()> {
+        let bytes = batch.bytes();
+        let changes = batch.into_changes()?;
+        let mut layers = self.layers.write();
+        layers.recent.extend(changes);
+        layers.unsaved_bytes += bytes;
+        advance(&mut layers.position);
+        Ok(())
+    }
+
+    /// Makes all that has been applied durable. Blocks.
+    pub fn checkpoint(&self) -> Result<()> {
+        let mut slot = self.database.lock();
+        let database = slot.as_ref().ok_or_else(closed)?;
+        let (frozen, position) = {
+            let mut layers = self.layers.write();
+            layers.frozen = Arc::new(std::mem::take(&mut layers.recent));
+            layers.unsaved_bytes = 0;
+            (layers.frozen.clone(), layers.position.clone())
+        };
+        let saved = save(database, &position, |write| {
+            let mut table = write.open_table(ROWS).map_err(failed)?;
+            frozen.iter().try_for_each(|(key, value)| match value {
+                Some(value) => table.insert(&key[..], &value[..]).map(drop).map_err(failed),
+                None => table.remove(&key[..]).map(drop).map_err(failed),
+            })
+        });
+        // A later checkpoint would lack the frozen changes, so there must be none.
+        let table = saved.and_then(|()| table(database)).inspect_err(|_| *slot = None)?;
+        let mut layers = self.layers.write();
+        (layers.table, layers.frozen) = (Some(table), Arc::default());
+        Ok(())
+    }
+
+    /// The last checkpoint, which later changes don't disturb. Blocks.
+    pub fn saved(&self) -> Result<(Position, impl Iterator<Item = Result<Row>> + Send + use<>)> {
+        let slot = self.database.lock();
+        let database = slot.as_ref().ok_or_else(closed)?;
+        let rows = table(database)?.range_owned(..).map_err(failed)?.map(|row| {
+            let (key, value) = row.map_err(failed)?;
+            Ok((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value())))
+        });
+        Ok((read_position(database)?.unwrap_or_default(), rows))
+    }
+
+    /// Replaces everything, atomically. Blocks.
+    pub fn replace(&self, position: Position, mut rows: impl Iterator<Item = Result<Row>>) -> Result<()> {
+        let slot = self.database.lock();
+        let database = slot.as_ref().ok_or_else(closed)?;
+        save(database, &position, |write| {
+            write.delete_table(ROWS).map_err(failed)?;
+            let mut table = write.open_table(ROWS).map_err(failed)?;
+            rows.try_for_each(|row| {
+                row.and_then(|(key, value)| table.insert(&key[..], &value[..]).map(drop).map_err(failed))
+            })
+        })?;
+        *self.layers.write() = Layers { table: Some(table(database)?), position, ..Layers::default() };
+        Ok(())
+    }
+
+    /// Lets go of the file although calls in flight may still refer to the store. Blocks.
+    pub fn close(&self) {
+        let mut slot = self.database.lock();
+        self.layers.write().table = None;
+        *slot = None;
+    }
+}
+
+fn table(database: &Database) -> Result<Table> {
+    database.begin_read().map_err(failed)?.open_table(ROWS).map_err(failed)
+}
+
+fn read_position(database: &impl ReadableDatabase) -> Result<Option<Position>> {
+    let header = match database.begin_read().map_err(failed)?.open_table(HEADER) {
+        Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
+        header => header.map_err(failed)?,
+    };
+    let Some(value) = header.get("position").map_err(failed)? else { return Ok(None) };
+    match value.value() {
+        [FORMAT, position @ ..] => codec::decode(position).map(Some),
+        _ => Err(Error::invalid("a newer version of Larder wrote it; run that version")),
+    }
+}
+
+fn save(database: &Database, position: &Position, fill: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
+    let mut write = database.begin_write().map_err(failed)?;
+    // Without it, opening after a crash reads the whole file.
+    write.set_quick_repair(true);
+    fill(&write)?;
+    let value = [&[FORMAT][..], &codec::encode(position)].concat();
+    write.open_table(HEADER).map_err(failed)?.insert("position", &value[..]).map_err(failed)?;
+    write.commit().map_err(failed)
+}
+
+impl Rows for Layers {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        if let Some(value) = Changes::get(&self.recent, key).or_else(|| Changes::get(&self.frozen, key)) {
+            return Ok(value.clone());
+        }
+        let value = self.table.as_ref().ok_or_else(closed)?.get(key).map_err(failed)?;
+        Ok(value.map(|value| Bytes::copy_from_slice(value.value())))
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
+        let range = self.table.as_ref().ok_or_else(closed).and_then(|table| table.range(from..to).map_err(failed));
+        let saved: Scan<'_> = match range {
+            Ok(range) => Box::new(range.map(|row| {
+                let (key, value) = row.map_err(failed)?;
+                Ok((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value())))
+            })),
+            Err(error) => Box::new(std::iter::once(Err(error))),
+        };
+        overlay(&self.recent, from, to, overlay(&self.frozen, from, to, saved))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn apply(store: &Store, changes: &[(&'static str, Option<&'static str>)]) {
+        let mut batch = Batch::default();
+        batch.extend(&changes.iter().map(|(key, value)| (Bytes::from(*key), value.map(Bytes::from))).collect());
+        store.apply(batch, |_| {}).unwrap();
+    }
+
+    fn contents(store: &Store) -> Vec<u8> {
+        store.view().scan(b"", b"z").flat_map(|row| row.map(|(key, value)| [key, value].concat()).unwrap()).collect()
+    }
+
+    #[test]
+    fn recent_changes_cover_the_checkpoint_and_only_that_is_saved() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(&dir.path().join("db")).unwrap();
+        apply(&store, &[("a", Some("1")), ("c", Some("1")), ("e", Some("1"))]);
+        store.checkpoint().unwrap();
+        apply(&store, &[("a", None), ("b", Some("")), ("c", Some("2")), ("f", None)]);
+        assert_eq!(contents(&store), b"bc2e1");
+        assert_eq!(store.view().get(b"a"), Ok(None));
+        assert_eq!(Store::open(&dir.path().join("db")).err().unwrap().errno, libc::EBUSY);
+        store.close();
+        assert_eq!(contents(&Store::open(&dir.path().join("db")).unwrap()), b"a1c1e1");
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_and_left_untouched() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("db");
+        let database = Database::create(&path).unwrap();
+        let write = database.begin_write().unwrap();
+        write.open_table(HEADER).unwrap().insert("position", &[FORMAT + 1][..]).unwrap();
+        write.commit().unwrap();
+        drop(database);
+        let before = std::fs::read(&path).unwrap();
+        assert!(Store::open(&path).err().unwrap().message.contains("newer version"));
+        assert!(std::fs::read(&path).unwrap() == before);
+    }
+}
