@@ -1,0 +1,292 @@
+//! The live file of the node that has the write token.
+
+use std::{
+    collections::HashMap,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use bytes::{Bytes, BytesMut};
+use larder_protocol::{
+    Error, Result,
+    pb::{self, ContentId},
+};
+use parking_lot::Mutex;
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use super::{
+    Data, FileRef, Reader,
+    edit::Wait,
+    fetch::{Fetcher, Role, join},
+};
+use crate::store::{BLOCK, Editor, Miss, Stop, span};
+
+/// A change needs at most its two edge blocks fetched or mended, and a truncation one.
+const PREPARATIONS: usize = 8;
+
+/// A version that is ready to be published.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Sealed {
+    pub id: ContentId,
+    pub size: u64,
+    /// This node first.
+    pub holders: Vec<String>,
+}
+
+/// The caller runs one change or seal at a time, and reads at any time. Dropping it loses nothing: unpublished writes
+/// are then listed by [`Data::unpublished`].
+pub struct Draft {
+    data: Arc<Data>,
+    editor: Arc<Editor>,
+    untracked: Arc<AtomicBool>,
+    links: Mutex<Links>,
+}
+
+/// What the draft knows of the world outside the store.
+struct Links {
+    /// The last published version.
+    base: FileRef,
+    /// Reads the blocks that no writer has touched.
+    reader: Option<Arc<Reader>>,
+    /// The version that each other node got last.
+    copies: HashMap<String, ContentId>,
+    filling: Option<JoinHandle<()>>,
+}
+
+impl Draft {
+    pub(super) fn new(data: Arc<Data>, editor: Editor, base: FileRef) -> Self {
+        let copies = base.content.holders.iter().map(|holder| (holder.clone(), base.content.content_id())).collect();
+        let links = Mutex::new(Links { base, reader: None, copies, filling: None });
+        Self { data, editor: Arc::new(editor), untracked: Arc::default(), links }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.editor.size()
+    }
+
+    /// Since the last `published`.
+    pub fn changed(&self) -> bool {
+        self.editor.is_changed()
+    }
+
+    /// Short only at the end of the file.
+    pub async fn read(&self, offset: u64, len: u32) -> Result<Bytes> {
+        let (mut at, end) = (offset, offset.saturating_add(len.into()).min(self.size()));
+        let (mut parts, mut mended) = (Vec::new(), None);
+        while at < end {
+            let gap = self.editor.first_gap(at..end);
+            let part = match gap.clone().filter(|gap| gap.start == at) {
+                Some(gap) => self.read_base(gap).await?,
+                None => {
+                    let (editor, range) = (self.editor.clone(), at..gap.map_or(end, |gap| gap.start));
+                    match spawn_blocking(move || editor.read(range)).await? {
+                        Ok(bytes) if bytes.is_empty() => break,
+                        Ok(bytes) => bytes,
+                        Err(Miss::Damaged(index, _)) if mended < Some(index) => {
+                            self.mend(index).await?;
+                            mended = Some(index);
+                            continue;
+                        }
+                        Err(_) => return Err(damaged()),
+                    }
+                }
+            };
+            at += part.len() as u64;
+            parts.push(part);
+        }
+        let bytes = join(parts);
+        self.links.lock().base.origin.counters().cache_load.record(bytes.len() as u64);
+        Ok(bytes)
+    }
+
+    /// Bytes of blocks that no writer has touched.
+    async fn read_base(&self, range: Range<u64>) -> Result<Bytes> {
+        let len = self.editor.inherited().clamp(range.start, range.end) - range.start;
+        let reader = {
+            let links = &mut *self.links.lock();
+            links.reader.get_or_insert_with(|| Arc::new(self.data.reader(links.base.clone()))).clone()
+        };
+        let mut read = reader.read(range.start, len as u32).await;
+        // Every later version has the same bytes there, and one of them may be the one that the master knows.
+        for file in self.versions().into_iter().filter(|file| file.content.content_id() != reader.content_id()) {
+            if read.as_ref().is_err_and(|error| error.errno == libc::ESTALE) {
+                read = self.data.reader(file).read(range.start, len as u32).await;
+            }
+        }
+        let bytes = read?;
+        if bytes.len() as u64 == range.end - range.start {
+            return Ok(bytes);
+        }
+        let mut padded = BytesMut::from(bytes);
+        padded.resize((range.end - range.start) as usize, 0);
+        Ok(padded.freeze())
+    }
+
+    /// The base, and the version that awaits publishing.
+    fn versions(&self) -> Vec<FileRef> {
+        let versions = self.editor.versions();
+        let links = self.links.lock();
+        versions.into_iter().map(|(id, size)| links.version(id, size)).collect()
+    }
+
+    async fn mend(&self, index: u64) -> Result<()> {
+        for file in self.versions().into_iter().rev().filter(|file| span(index, file.content.size) > 0) {
+            if Fetcher::new(&self.data, file, Role::Load).repair(index, false).await.is_ok() {
+                return Ok(());
+            }
+        }
+        Err(damaged())
+    }
+
+    /// Writes at once, unless that would take a download or an eviction. Blocks.
+    pub fn try_write(&self, offset: u64, data: &[u8]) -> Option<Result<()>> {
+        match self.editor.write(offset, data) {
+            Ok(()) => self.count_write(data.len()),
+            Err(Stop::Failed(error)) if error.errno != libc::ENOSPC => return Some(Err(error)),
+            Err(_) => return None,
+        }
+        Some(Ok(()))
+    }
+
+    /// Once it returns, the bytes survive the death of this process.
+    pub async fn write(&self, offset: u64, data: Bytes) -> Result<()> {
+        let len = data.len();
+        self.change(move |editor| editor.write(offset, &data)).await.inspect(|()| self.count_write(len))
+    }
+
+    fn count_write(&self, len: usize) {
+        self.links.lock().base.origin.counters().cache_store.record(len as u64);
+    }
+
+    pub async fn truncate(&self, size: u64) -> Result<()> {
+        self.change(move |editor| editor.truncate(size)).await
+    }
+
+    /// Punches a hole. The size stays.
+    pub async fn zero(&self, offset: u64, len: u64) -> Result<()> {
+        self.change(move |editor| editor.zero(offset..offset.saturating_add(len))).await
+    }
+
+    /// Sets room aside for writes to this range, as long as the draft lives. The size stays.
+    pub async fn reserve(&self, offset: u64, len: u64) -> Result<()> {
+        let end = offset.checked_add(len).filter(|end| i64::try_from(*end).is_ok());
+        let end = end.ok_or_else(|| Error::from_errno(libc::EFBIG))?;
+        if len == 0 { Ok(()) } else { self.change(move |editor| editor.reserve(offset..end)).await }
+    }
+
+    async fn change(&self, change: impl Fn(&Editor) -> Result<(), Stop> + Send + Sync + 'static) -> Result<()> {
+        let change = Arc::new(change);
+        let (mut wait, mut preparations) = (Wait::new(), 0);
+        let mut fills: Vec<(u64, Bytes)> = Vec::new();
+        while preparations < PREPARATIONS {
+            let (editor, change, given) = (self.editor.clone(), change.clone(), fills.clone());
+            let attempt = move |editor: &Editor| {
+                given.iter().try_for_each(|(index, bytes)| editor.fill(*index, bytes))?;
+                change(editor)
+            };
+            match spawn_blocking(move || editor.insist(attempt)).await? {
+                Ok(()) => return Ok(()),
+                Err(Stop::Short(shortage)) => {
+                    wait.after(&self.data, shortage).await?;
+                    continue;
+                }
+                Err(Stop::Absent(index)) => {
+                    let len = span(index, self.editor.inherited());
+                    fills.push((index, self.read_base(index * BLOCK..index * BLOCK + len).await?));
+                }
+                Err(Stop::Damaged(index)) => self.mend(index).await?,
+                Err(stop) => return Err(super::replica::failure(stop)),
+            }
+            preparations += 1;
+        }
+        Err(damaged())
+    }
+
+    /// Says whether the kernel may write the file behind our back, as it does for a shared mapping over passthrough.
+    /// Until the first seal after that ends, the draft counts as changed, and sealing reads all of it.
+    pub fn untracked(&self, on: bool) {
+        if !self.untracked.swap(on, Relaxed) && on {
+            self.editor.go_blind();
+        }
+    }
+
+    /// Makes a version of the file as it is, on `copies` hosts as far as there are that many. None if nothing has
+    /// changed since `published`. With no change between, it gives the same version again.
+    pub async fn seal(&self, copies: u32, durable: bool) -> Result<Option<Sealed>> {
+        let (editor, untracked) = (self.editor.clone(), self.untracked.clone());
+        let seal = move || editor.seal(ContentId::random(), durable, || untracked.load(Relaxed));
+        let Some((id, size)) = spawn_blocking(seal).await?? else { return Ok(None) };
+        let mut holders = vec![self.data.node_id().to_owned()];
+        if copies > 1 && size > 0 {
+            let (file, known) = {
+                let links = self.links.lock();
+                (links.version(id, size), links.copies.clone())
+            };
+            holders = self.data.spread(&file, holders, &known, copies, durable).await?;
+        }
+        self.links.lock().copies = holders.iter().map(|holder| (holder.clone(), id)).collect();
+        Ok(Some(Sealed { id, size, holders }))
+    }
+
+    /// The master has `id`, which is the base from now on.
+    pub async fn published(&self, id: ContentId) -> Result<()> {
+        let editor = self.editor.clone();
+        spawn_blocking(move || editor.publish(id)).await??;
+        let (versions, missing) = (self.editor.versions(), self.editor.missing());
+        let mut links = self.links.lock();
+        if let Some(&(id, size)) = versions.first() {
+            (links.base, links.reader) = (links.version(id, size), None);
+        }
+        // Should the object change before the upload, this is what lets the whole file become a conflict copy.
+        if missing > 0
+            && missing <= self.data.space().1 / 2
+            && links.filling.as_ref().is_none_or(JoinHandle::is_finished)
+        {
+            let (data, file) = (self.data.clone(), links.base.clone());
+            links.filling = Some(tokio::spawn(async move {
+                if let Err(error) = data.prefetch(file).await {
+                    tracing::debug!(%error, "stopped fetching the rest of a changed file");
+                }
+            }));
+        }
+        Ok(())
+    }
+
+    /// Makes what was published survive a power cut, on every holder.
+    pub async fn sync(&self) -> Result<()> {
+        let editor = self.editor.clone();
+        spawn_blocking(move || editor.sync()).await??;
+        let base = self.links.lock().base.content.clone();
+        self.data.sync_others(base.content_id(), &base.holders).await.map(drop)
+    }
+
+    /// Drops the unpublished writes. The draft takes no more.
+    pub async fn discard(&self) {
+        self.links.lock().filling.take().inspect(|filling| filling.abort());
+        let editor = self.editor.clone();
+        if let Err(error) = spawn_blocking(move || editor.discard()).await {
+            tracing::error!(%error, "can't discard a draft");
+        }
+    }
+}
+
+impl Links {
+    fn version(&self, id: ContentId, size: u64) -> FileRef {
+        let mut file = self.base.clone();
+        if file.content.content_id() != id {
+            // The reader may have learnt where the object has moved.
+            let known = self.reader.as_ref().map(|reader| reader.fetcher.file().content);
+            let object = known.map_or(file.content.object, |content| content.object);
+            let holders = self.copies.iter().filter(|(_, has)| **has == id).map(|(holder, _)| holder.clone()).collect();
+            file.content = pb::Content { id: Some(id), size, object, dirty: true, holders };
+        }
+        file
+    }
+}
+
+fn damaged() -> Error {
+    Error::io("data that is not in the source is damaged on disk, and no other node has it")
+}

@@ -1,0 +1,110 @@
+//! Bringing whole files into the cache, behind the reads that somebody waits for.
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use larder_protocol::{Error, Result, pb, units::Size};
+
+use super::{
+    Data, FileRef,
+    fetch::{Fetcher, Role},
+};
+use crate::{
+    peer::STRIPE,
+    store::{BLOCK, Space, Urgency, covering},
+};
+
+/// Blocks that all loads together may have under way.
+pub const BLOCKS: usize = 512;
+const STRIPES_AT_ONCE: usize = 8;
+/// How long each request of a load stands back for a busy reader.
+const COURTESY: Duration = Duration::from_millis(250);
+
+fn stripes(size: u64) -> impl Iterator<Item = Range<u64>> {
+    (0..size).step_by(STRIPE as usize).map(move |start| start..size.min(start + STRIPE))
+}
+
+impl Data {
+    /// Caches the whole file on this node, whatever has to go for it. ENOSPC if it can't fit.
+    pub async fn load(self: &Arc<Self>, file: FileRef) -> Result<()> {
+        self.store.touch(file.content.content_id(), file.origin.volume(), &file.placement.rule);
+        self.load_as(file, Urgency::Load).await
+    }
+
+    /// As `load`, for a guess: it displaces no more than a first read would.
+    pub async fn prefetch(self: &Arc<Self>, file: FileRef) -> Result<()> {
+        self.load_as(file, Urgency::Ahead).await
+    }
+
+    /// Caches each part of the file at its home. Dirty content is on the nodes that keep it, and is left there.
+    pub async fn load_shared(self: &Arc<Self>, file: FileRef) -> Result<()> {
+        let size = if file.content.dirty { 0 } else { file.content.size };
+        let (content, fetcher) = (&file.content.clone(), &Fetcher::new(self, file, Role::Load));
+        let load = |range: Range<u64>| async move {
+            let Some(home) = self.peers.home(fetcher.id, range.start / STRIPE) else {
+                return fetcher.load(range, Urgency::Load).await;
+            };
+            let request = pb::PeerReadRequest { load: true, ..fetcher.request(content, range) };
+            self.peers.read(&home, request).await?.try_for_each(async |_| Ok(())).await
+        };
+        stream::iter(stripes(size)).map(Ok).try_for_each_concurrent(STRIPES_AT_ONCE, load).await
+    }
+
+    async fn load_as(self: &Arc<Self>, file: FileRef, urgency: Urgency) -> Result<()> {
+        let fetcher = &Fetcher::new(self, file, Role::Load);
+        let fit = self.store.largest_fit(fetcher.origin.volume(), &fetcher.placement.rule);
+        if fetcher.size > fit && self.store.inherited(fetcher.id).is_none() && !self.residency(fetcher.id).complete {
+            let (size, fit) = (Size(fetcher.size), Size(fit));
+            return Err(Error::new(
+                libc::ENOSPC,
+                format!("the file has {size} bytes, and the cache has room for {fit}"),
+            ));
+        }
+        let load = |range| fetcher.load(range, urgency);
+        stream::iter(stripes(fetcher.size)).map(Ok).try_for_each_concurrent(STRIPES_AT_ONCE, load).await
+    }
+
+    pub(super) fn load_in_background(self: &Arc<Self>, file: FileRef) {
+        let (data, id) = (self.clone(), file.content.content_id());
+        if self.loading.lock().insert(id) {
+            self.runtime.spawn(async move {
+                let (volume, ino) = (file.origin.volume().to_owned(), file.ino);
+                tracing::info!(volume, ino, content = %id, "loading the whole file");
+                if let Err(error) = data.prefetch(file).await {
+                    tracing::info!(volume, ino, content = %id, %error, "stopped loading");
+                }
+                data.loading.lock().remove(&id);
+            });
+        }
+    }
+}
+
+impl Fetcher {
+    /// Caches `range`, which lies in one stripe.
+    pub async fn load(self: &Arc<Self>, range: Range<u64>, urgency: Urgency) -> Result<()> {
+        let blocks = covering(range);
+        // A download that this one joins may be a reader's, which keeps less.
+        for _ in 0..2 {
+            let count = self.absent(blocks.clone()).len();
+            if count == 0 {
+                return Ok(());
+            }
+            let _turn =
+                self.data.loads.acquire_many(count as u32).await.map_err(|error| Error::io(error.to_string()))?;
+            let readers = &self.data.flights.budget;
+            if readers.used() > readers.capacity() / 4 {
+                tokio::time::sleep(COURTESY).await;
+            }
+            let room = Space::new(0).insist(count as u64 * BLOCK);
+            for (_, flight) in self.launch(&self.absent(blocks.clone()), urgency, room) {
+                flight.wait().await?;
+            }
+        }
+        let kept = self.absent(blocks).is_empty();
+        if kept {
+            Ok(())
+        } else {
+            Err(Error::new(libc::ENOSPC, "the cache has no room for the file, or its disk fails"))
+        }
+    }
+}

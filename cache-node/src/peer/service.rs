@@ -1,0 +1,129 @@
+//! Answers other nodes.
+
+use std::{ops::Range, sync::Arc};
+
+use futures::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
+use larder_protocol::{
+    Error, Result,
+    net::MAX_MESSAGE,
+    pb::{
+        self, ContentId,
+        peer_server::{Peer, PeerServer},
+    },
+};
+use tokio::{sync::Semaphore, task::spawn_blocking};
+use tonic::{Request, Response, Status, Streaming, service::Routes};
+
+use super::{
+    STRIPE,
+    client::{SILENCE, patient},
+    not_here,
+};
+use crate::{
+    data::{Data, Fetcher, FileRef, Origins, Placement, Role},
+    store::{BLOCK, Urgency, covering},
+};
+
+const MESSAGE: u64 = 1 << 20;
+/// Blocks that may be on their way from the source for other nodes.
+const DOWNLOADS: usize = 1024;
+
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+struct Service {
+    data: Arc<Data>,
+    origins: Arc<dyn Origins>,
+    downloads: Arc<Semaphore>,
+}
+
+pub fn routes(data: Arc<Data>, origins: Arc<dyn Origins>) -> Routes {
+    let service = Service { data, origins, downloads: Arc::new(Semaphore::new(DOWNLOADS)) };
+    Routes::new(PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE))
+}
+
+fn messages(range: Range<u64>) -> impl futures::Stream<Item = Range<u64>> {
+    stream::iter(range.clone().step_by(MESSAGE as usize).map(move |start| start..range.end.min(start + MESSAGE)))
+}
+
+impl Service {
+    /// Needs neither the master nor the source.
+    fn read_stored(&self, id: ContentId, range: Range<u64>) -> Replies<pb::PeerReadReply> {
+        let (store, pin) = (self.data.store.clone(), self.data.store.pin_bytes(id));
+        let read = move |range| {
+            let (store, _kept) = (store.clone(), &pin);
+            async move {
+                let data = spawn_blocking(move || store.read(id, range)).await.map_err(Error::from)?;
+                Ok(pb::PeerReadReply { data: data.map_err(|_| not_here())?, from_source: false })
+            }
+        };
+        messages(range).then(read).boxed()
+    }
+
+    async fn answer(&self, request: pb::PeerReadRequest) -> Result<Replies<pb::PeerReadReply>> {
+        let pb::PeerReadRequest { volume, ino, content, start, end, rule, load } = request;
+        let content = content.unwrap_or_default();
+        if start > end || end > content.size || end - start > STRIPE {
+            return Err(Error::invalid(format!("can't serve bytes {start}..{end} of {}", content.size)));
+        }
+        let (id, blocks, store) = (content.content_id(), covering(start..end), &self.data.store);
+        let absent = store.absent(id, blocks.clone()).len();
+        if absent == 0 {
+            // A reader comes for a stripe in many parts, which are one use.
+            if start % STRIPE == 0 && !content.dirty {
+                store.touch(id, &volume, &rule);
+            }
+            return Ok(self.read_stored(id, if load { 0..0 } else { start..end }));
+        }
+        if content.dirty && store.inherited(id).is_none() {
+            return Err(not_here());
+        }
+        let placement = Placement { rule, ..Placement::default() };
+        let file = FileRef { origin: self.origins.origin(&volume).await?, ino, content, placement };
+        let fetcher = Fetcher::new(&self.data, file, Role::Peer);
+        if load {
+            return fetcher.load(start..end, Urgency::Load).await.map(|()| stream::empty().boxed());
+        }
+        let turn = self.downloads.clone().acquire_many_owned(absent as u32).await;
+        let mut boarded = fetcher.demand(blocks, Urgency::Ahead);
+        let read = move |range: Range<u64>| {
+            let later = boarded.split_off(boarded.partition_point(|(index, _)| index * BLOCK < range.end));
+            let (fetcher, now, _kept) = (fetcher.clone(), std::mem::replace(&mut boarded, later), &turn);
+            async move {
+                let data = fetcher.read(range, now).await?;
+                Ok(pb::PeerReadReply { data, from_source: fetcher.has_missed() })
+            }
+        };
+        Ok(messages(start..end).then(read).boxed())
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for Service {
+    type ReadStream = Replies<pb::PeerReadReply>;
+    type ExportStream = Replies<pb::Piece>;
+
+    async fn read(&self, request: Request<pb::PeerReadRequest>) -> Result<Response<Self::ReadStream>, Status> {
+        Ok(Response::new(self.answer(request.into_inner()).await?))
+    }
+
+    async fn export(&self, request: Request<ContentId>) -> Result<Response<Self::ExportStream>, Status> {
+        let export = self.data.store.export(request.into_inner(), None).ok_or_else(not_here)?;
+        Ok(Response::new(self.data.pieces(export, false).map_err(Status::from).boxed()))
+    }
+
+    async fn replicate(&self, request: Request<Streaming<pb::Piece>>) -> Result<Response<pb::Empty>, Status> {
+        // In a task of its own, so that a caller who hangs up can't leave it half done while another begins.
+        let (data, pieces) = (self.data.clone(), patient(request.into_inner(), SILENCE));
+        tokio::spawn(async move { data.receive(pieces).await }).await.map_err(Error::from)??;
+        Ok(Response::new(pb::Empty {}))
+    }
+
+    async fn sync(&self, request: Request<ContentId>) -> Result<Response<pb::Empty>, Status> {
+        let store = self.data.store.clone();
+        spawn_blocking(move || store.sync(request.into_inner())).await.map_err(Error::from)??;
+        Ok(Response::new(pb::Empty {}))
+    }
+}

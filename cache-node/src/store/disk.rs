@@ -1,0 +1,261 @@
+//! One folder of the cache: its lock, its format, its files and its health.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
+    io::{self, ErrorKind},
+    ops::Range,
+    os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use larder_protocol::{
+    Error, Result,
+    policy::{Medium, Tier},
+};
+use parking_lot::Mutex;
+use rustix::fs::FallocateFlags;
+
+use super::{
+    layout::BLOCK,
+    manifest::{End, Manifest},
+    space::Space,
+};
+
+const FORMAT_NAME: &str = "larder-store";
+const FORMAT: u32 = 1;
+const OPEN_FILES: usize = 128;
+/// This many failures in a row take a disk out of use, and after the rest it gets another chance.
+const STRIKES: u32 = 3;
+const REST: Duration = Duration::from_secs(30);
+
+pub struct Disk {
+    pub dir: PathBuf,
+    pub medium: Medium,
+    pub space: Arc<Space>,
+    pub manifest: Manifest,
+    pub undo: Undo,
+    /// Held while freeing space, so that two claimants don't evict for the same shortfall.
+    pub evicting: Mutex<()>,
+    lock: Mutex<File>,
+    open: Mutex<OpenFiles>,
+    /// Failures in a row, and the time of the last.
+    health: Mutex<(u32, Instant)>,
+}
+
+#[derive(Default)]
+struct OpenFiles {
+    by_slot: HashMap<u64, Arc<File>>,
+    order: VecDeque<u64>,
+}
+
+pub fn create(path: &Path) -> io::Result<File> {
+    OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+pub fn make_dirs(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+pub fn punch(file: &File, bytes: Range<u64>) -> io::Result<()> {
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    if bytes.is_empty() {
+        Ok(())
+    } else {
+        Ok(rustix::fs::fallocate(file, flags, bytes.start, bytes.end - bytes.start)?)
+    }
+}
+
+/// Whether `dir` is a store. A newer one is an error.
+pub fn check_format(dir: &Path) -> Result<bool> {
+    let text = match fs::read(dir.join("format")) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+        text => String::from_utf8_lossy(&text?).into_owned(),
+    };
+    let words: Vec<_> = text.split_whitespace().collect();
+    let [FORMAT_NAME, number, ..] = words[..] else { return Ok(false) };
+    match number.parse::<u32>() {
+        Ok(number) if number > FORMAT => Err(Error::invalid(format!(
+            "it has format {number}, and this version knows only {FORMAT}; use a newer Larder or another folder"
+        ))),
+        number => Ok(number == Ok(FORMAT)),
+    }
+}
+
+/// Makes `dir` a store, and this process its only user. A predecessor that is still exiting gets `patience`.
+pub fn claim(dir: &Path, patience: Duration) -> Result<File> {
+    make_dirs(dir)?;
+    check_format(dir)?;
+    let lock = create(&dir.join("lock"))?;
+    let deadline = Instant::now() + patience;
+    while let Err(error) = lock.try_lock() {
+        match error {
+            TryLockError::Error(error) => return Err(error.into()),
+            TryLockError::WouldBlock if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
+            TryLockError::WouldBlock => {
+                return Err(Error::new(libc::EBUSY, "another Larder process uses it; stop that or use another folder"));
+            }
+        }
+    }
+    if !check_format(dir)? {
+        fs::write(dir.join("format"), format!("{FORMAT_NAME} {FORMAT}\n"))?;
+        File::open(dir.join("format"))?.sync_all()?;
+    }
+    Ok(lock)
+}
+
+impl Disk {
+    pub fn new(tier: &Tier, lock: File, end: &End, undo_in_use: Vec<u32>) -> io::Result<Self> {
+        Ok(Self {
+            dir: tier.path.clone(),
+            medium: tier.medium,
+            space: Space::new(tier.size.0),
+            manifest: Manifest::open(&tier.path, end)?,
+            undo: Undo::open(&tier.path, undo_in_use)?,
+            evicting: Mutex::default(),
+            lock: Mutex::new(lock),
+            open: Mutex::default(),
+            health: Mutex::new((0, Instant::now())),
+        })
+    }
+
+    /// After the folder was deleted under us.
+    pub fn reclaim(&self) -> Result<()> {
+        // If the lock file is still there, it is this process that holds it.
+        if !self.dir.join("lock").exists() {
+            *self.lock.lock() = claim(&self.dir, Duration::ZERO)?;
+        }
+        *self.open.lock() = OpenFiles::default();
+        Ok(self.undo.restore(&self.dir)?)
+    }
+
+    /// Slots count up, so their low digits spread files evenly.
+    pub fn path(&self, slot: u64) -> PathBuf {
+        self.dir.join(format!("data/{:x}/{:x}/{slot:016x}", slot & 15, (slot >> 4) & 15))
+    }
+
+    pub fn create_file(&self, slot: u64) -> io::Result<Arc<File>> {
+        let path = self.path(slot);
+        let file = match (create(&path), path.parent()) {
+            (Err(error), Some(parent)) if error.kind() == ErrorKind::NotFound => {
+                make_dirs(parent)?;
+                create(&path)?
+            }
+            (file, _) => file?,
+        };
+        Ok(self.keep_open(slot, file))
+    }
+
+    pub fn file(&self, slot: u64) -> io::Result<Arc<File>> {
+        if let Some(file) = self.open.lock().by_slot.get(&slot) {
+            return Ok(file.clone());
+        }
+        match OpenOptions::new().read(true).write(true).open(self.path(slot)) {
+            Ok(file) => Ok(self.keep_open(slot, file)),
+            Err(error) if matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied) => {
+                File::open(self.path(slot)).map(Arc::new)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn keep_open(&self, slot: u64, file: File) -> Arc<File> {
+        let file = Arc::new(file);
+        let mut open = self.open.lock();
+        if open.by_slot.insert(slot, file.clone()).is_none() {
+            open.order.push_back(slot);
+        }
+        let oldest = if open.order.len() > OPEN_FILES { open.order.pop_front() } else { None };
+        let _closed_after_unlocking = oldest.and_then(|slot| open.by_slot.remove(&slot));
+        drop(open);
+        file
+    }
+
+    pub fn delete_file(&self, slot: u64) -> io::Result<()> {
+        let _closed_after_unlocking = self.open.lock().by_slot.remove(&slot);
+        fs::remove_file(self.path(slot)).or_else(|e| if e.kind() == ErrorKind::NotFound { Ok(()) } else { Err(e) })
+    }
+
+    /// Makes a file's name survive a power cut.
+    pub fn sync_name(&self, slot: u64) -> io::Result<()> {
+        self.path(slot).ancestors().skip(1).take(4).try_for_each(|dir| File::open(dir)?.sync_all())
+    }
+
+    /// The slots of all files under `data`.
+    pub fn slots(&self) -> impl Iterator<Item = u64> + '_ {
+        let dirs = (0..256).filter_map(|slot| fs::read_dir(self.path(slot).parent()?).ok());
+        dirs.flatten().filter_map(|item| u64::from_str_radix(item.ok()?.file_name().to_str()?, 16).ok())
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        let (failures, last) = *self.health.lock();
+        failures < STRIKES || last.elapsed() > REST
+    }
+
+    pub fn worked(&self) {
+        self.health.lock().0 = 0;
+    }
+
+    pub fn failed(&self, error: &io::Error) {
+        let mut health = self.health.lock();
+        let news = health.1.elapsed() > REST;
+        *health = (health.0.saturating_add(1), Instant::now());
+        let dir = self.dir.display();
+        if health.0 < STRIKES {
+            tracing::warn!(%dir, %error, "the cache disk failed");
+        } else if health.0 == STRIKES || news {
+            tracing::warn!(%dir, %error, "the cache disk keeps failing, and takes no new files for {REST:?}");
+        }
+    }
+}
+
+/// One sparse file of block-sized places, for the blocks that older versions keep.
+pub struct Undo(Mutex<Places>);
+
+struct Places {
+    file: Arc<File>,
+    free: Vec<u32>,
+    count: u32,
+}
+
+impl Undo {
+    fn open(dir: &Path, mut in_use: Vec<u32>) -> io::Result<Self> {
+        in_use.sort_unstable();
+        let count = in_use.last().map_or(0, |last| last + 1);
+        let file = create(&dir.join("undo"))?;
+        file.set_len(u64::from(count) * BLOCK)?;
+        let undo = Self(Mutex::new(Places { file: Arc::new(file), free: Vec::new(), count }));
+        (0..count).filter(|place| in_use.binary_search(place).is_err()).for_each(|place| undo.free(place));
+        Ok(undo)
+    }
+
+    fn restore(&self, dir: &Path) -> io::Result<()> {
+        if !dir.join("undo").exists() {
+            self.0.lock().file = Arc::new(create(&dir.join("undo"))?);
+        }
+        Ok(())
+    }
+
+    pub fn file(&self) -> Arc<File> {
+        self.0.lock().file.clone()
+    }
+
+    pub fn put(&self, bytes: &[u8]) -> io::Result<u32> {
+        let place = {
+            let mut places = self.0.lock();
+            places.free.pop().unwrap_or_else(|| {
+                places.count += 1;
+                places.count - 1
+            })
+        };
+        self.file().write_all_at(bytes, u64::from(place) * BLOCK).map(|()| place).inspect_err(|_| self.free(place))
+    }
+
+    pub fn free(&self, place: u32) {
+        // Where holes can't be punched, the place is still used again.
+        let _ = punch(&self.file(), u64::from(place) * BLOCK..(u64::from(place) + 1) * BLOCK);
+        self.0.lock().free.push(place);
+    }
+}

@@ -1,0 +1,171 @@
+//! Making room: by emptying the trash, forgetting old versions, moving files to a slower disk, and evicting.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    Store, disk,
+    index::Entry,
+    layout::BLOCK,
+    policy::Class,
+    space::Room,
+    state::{Op, State},
+};
+
+/// Bounds the index's memory where files are tiny.
+const MAX_ENTRIES: usize = 4 << 20;
+/// The least that is punched at a time, in blocks.
+const PUNCH: u64 = 8;
+
+/// What may be given up for some bytes.
+#[derive(Debug, Clone, Copy)]
+pub struct Claim {
+    pub reach: Class,
+    /// Written data has nowhere else to go, so even a download under way gives up blocks for it.
+    pub writer: bool,
+    /// The slot of an entry that keeps its blocks.
+    pub spare: Option<u64>,
+}
+
+/// Why a writer got no room.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Shortage {
+    /// Uploads will free some.
+    Uploading,
+    /// Files that are open hold some.
+    InUse,
+    Full,
+}
+
+impl Claim {
+    pub const WRITER: Self = Self { reach: Class::Hot, writer: true, spare: None };
+    pub const ANY: Self = Self { writer: false, ..Self::WRITER };
+}
+
+impl Store {
+    pub(super) fn make_room(&self, disk: usize, bytes: u64, claim: &Claim) -> Option<Room> {
+        let space = &self.disks[disk].space;
+        let mut room = space.room();
+        let mut fits = || self.index.lock().ledgers[disk].policy.count() < MAX_ENTRIES && room.ensure(bytes);
+        if !fits() {
+            let _alone = self.disks[disk].evicting.lock();
+            while !fits() {
+                let short = (space.used() + bytes).saturating_sub(space.capacity());
+                if bytes > space.capacity() || !self.free_some(disk, short, claim) {
+                    return None;
+                }
+            }
+        }
+        Some(room)
+    }
+
+    pub(super) fn make_room_to_write(&self, disk: usize, bytes: u64) -> Result<Room, Shortage> {
+        let (clean, uploading) = {
+            let index = self.index.lock();
+            (self.clean_room(&index, disk), index.ledgers[disk].uploading)
+        };
+        // Old versions count as dirty until they are forgotten. Nothing is evicted for a write that can't fit anyway.
+        let possible = bytes <= clean || {
+            self.forget_lapsed(disk, Duration::ZERO);
+            bytes <= self.clean_room(&self.index.lock(), disk)
+        };
+        match possible.then(|| self.make_room(disk, bytes, &Claim::WRITER)).flatten() {
+            Some(room) => Ok(room),
+            None if uploading > 0 && bytes <= clean + uploading => Err(Shortage::Uploading),
+            None if possible => Err(Shortage::InUse),
+            None => Err(Shortage::Full),
+        }
+    }
+
+    /// Frees something, about `short` bytes if it has the choice. The caller holds `evicting`.
+    pub(super) fn free_some(&self, disk: usize, short: u64, claim: &Claim) -> bool {
+        if self.empty_trash(disk) || self.forget_lapsed(disk, Duration::ZERO) {
+            return true;
+        }
+        let Some(entry) = self.pick_victim(disk, claim) else { return false };
+        let slower = {
+            let (index, charge) = (self.index.lock(), entry.book.lock().charge);
+            let mut disks = self.ranked_disks(&index).into_iter();
+            disks.find(|&to| {
+                self.disks[to].medium as u8 > self.disks[disk].medium as u8 && charge <= self.clean_room(&index, to)
+            })
+        };
+        let partial = entry.state.read().layout.missing() > 0;
+        if !partial && slower.is_some_and(|to| self.relocate(&entry, to, None)) {
+            return true;
+        }
+        let mut state = entry.state.write();
+        let charge = entry.book.lock().charge;
+        let large = charge > 4 * short.max(PUNCH * BLOCK) || self.index.lock().pins.contains_key(&state.id);
+        if state.history.is_none() && state.layout.missing() > 0 && large {
+            self.punch(&entry, &mut state, short);
+        } else {
+            self.remove_if_unused(&entry, &mut state);
+        }
+        true
+    }
+
+    /// Idle files go before blocks of ones that are being read, class by class.
+    fn pick_victim(&self, disk: usize, claim: &Claim) -> Option<Arc<Entry>> {
+        let index = self.index.lock();
+        let mut busy = None;
+        for entry in index.ledgers[disk].policy.victims(claim.reach).filter(|entry| claim.spare != Some(entry.slot)) {
+            if busy.is_some_and(|(class, _)| class != index.class_of(entry)) && !claim.writer {
+                break;
+            }
+            // The lock order is the other way round, so this must not wait.
+            let Some(state) = entry.state.try_read_recursive() else { continue };
+            if !index.pins.contains_key(&state.id) {
+                return Some(entry.clone());
+            }
+            let punchable = state.layout.missing() > 0 && state.layout.from(0).next().is_some();
+            if punchable && (claim.writer || self.is_oversize(entry, &state)) {
+                busy.get_or_insert((index.class_of(entry), entry));
+            }
+        }
+        busy.map(|(_, entry)| entry.clone())
+    }
+
+    pub(super) fn remove_if_unused(&self, entry: &Arc<Entry>, state: &mut State) -> bool {
+        let unused = state.history.is_none() && !state.removed && {
+            let mut index = self.index.lock();
+            let used = entry.book.lock().used;
+            index.ledgers[entry.disk].policy.remember(state.id.low, used);
+            !index.pins.contains_key(&state.id)
+        };
+        if unused {
+            self.remove(entry, state);
+        }
+        unused
+    }
+
+    /// Blocks have no age of their own, so a run of them is picked at random.
+    fn punch(&self, entry: &Arc<Entry>, state: &mut State, short: u64) {
+        let start = rand::random_range(0..state.layout.size.div_ceil(BLOCK));
+        let around = state.layout.from(start).chain(state.layout.from(0).take_while(|(index, _)| *index < start));
+        let indices: Vec<_> = around.map(|(index, _)| index).take(short.div_ceil(BLOCK).max(PUNCH) as usize).collect();
+        // The space stays taken until the holes are there.
+        let disk = &self.disks[entry.disk];
+        let _still_taken = disk.space.insist(indices.len() as u64 * BLOCK);
+        let punched = self.commit(entry, state, vec![Op::Punch(indices.clone())], None).and_then(|()| {
+            let file = disk.file(entry.slot)?;
+            let mut runs = indices.chunk_by(|a, b| a + 1 == *b);
+            runs.try_for_each(|run| disk::punch(&file, run[0] * BLOCK..(run[0] + run.len() as u64) * BLOCK))
+        });
+        if let Err(error) = punched {
+            self.failed(entry, &error);
+            self.remove(entry, state);
+        }
+    }
+
+    /// The caller holds `evicting`.
+    pub(super) fn empty_trash(&self, disk: usize) -> bool {
+        let trash = std::mem::take(&mut self.index.lock().ledgers[disk].trash);
+        for (slot, charge) in &trash {
+            if let Err(error) = self.disks[disk].delete_file(*slot) {
+                self.disks[disk].failed(&error);
+            }
+            self.disks[disk].space.give_back(*charge);
+        }
+        !trash.is_empty()
+    }
+}

@@ -1,0 +1,236 @@
+//! Keeping what was fetched: which disk a file goes to, and what it may displace.
+
+use std::{io, os::unix::fs::FileExt, sync::Arc};
+
+use bytes::Bytes;
+use larder_protocol::pb::ContentId;
+
+use super::{
+    Event, Store,
+    evict::Claim,
+    index::{Entry, Index, OVERHEAD},
+    layout::{BLOCK, Block, charge, span},
+    policy::Class,
+    space::Room,
+    state::{Effects, Op, State, Status},
+    view::Place,
+};
+
+/// A version that is being fetched.
+#[derive(Debug, Clone)]
+pub struct Item {
+    pub id: ContentId,
+    pub size: u64,
+    pub volume: String,
+    pub rule: String,
+    /// It comes from other nodes, because the source does not have it.
+    pub foreign: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Urgency {
+    /// It may never be read.
+    Ahead,
+    /// A reader waits for it, so in a file larger than the cache it may replace other blocks.
+    Demand,
+    /// A user asked for it to be cached, whatever has to go.
+    Load,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Filled {
+    /// Bytes that were written.
+    pub written: u64,
+    /// The blocks are on disk.
+    pub stored: bool,
+    /// And they stay there while the version is pinned, unless a writer needs the room.
+    pub lasting: bool,
+}
+
+impl Store {
+    /// The largest file that could be cached whole.
+    pub fn largest_fit(&self, volume: &str, rule: &str) -> u64 {
+        let mut index = self.index.lock();
+        let group = index.group(volume, rule);
+        let disks = (0..self.disks.len()).map(|disk| self.clean_room(&index, disk));
+        disks.max().unwrap_or(0).min(index.groups[group as usize].space.capacity()).saturating_sub(OVERHEAD)
+    }
+
+    /// Keeps consecutive blocks from `first` on, if there is room and the disk works.
+    pub fn fill(&self, item: &Item, first: u64, blocks: &[Bytes], urgency: Urgency) -> Filled {
+        let entry = self.entry(item.id).or_else(|| self.admit(item, urgency));
+        let filled = entry.as_ref().map_or(Filled::default(), |entry| {
+            self.fill_entry(entry, item.id, first, blocks, urgency).unwrap_or_else(|error| {
+                self.failed(entry, &error);
+                Filled::default()
+            })
+        });
+        if first == 0 && blocks.len() as u64 == item.size.div_ceil(BLOCK) && self.memory.suits(item.size) {
+            let rule = {
+                let mut index = self.index.lock();
+                let group = index.group(&item.volume, &item.rule);
+                index.groups[group as usize].rule.clone()
+            };
+            // A rule's limits are enforced on disk, and the copy in memory follows.
+            let limited = rule.max_age.is_some() || rule.size.is_some();
+            if !rule.force_disk && (entry.is_some() || !limited) {
+                self.memory.insert(item.id, blocks.concat().into());
+            }
+        }
+        filled
+    }
+
+    pub(super) fn clean_room(&self, index: &Index, disk: usize) -> u64 {
+        self.disks[disk].space.capacity().saturating_sub(index.ledgers[disk].dirty)
+    }
+
+    /// Healthy disks, the fastest and among those the emptiest first.
+    pub(super) fn ranked_disks(&self, index: &Index) -> Vec<usize> {
+        let mut disks: Vec<_> = (0..self.disks.len()).filter(|disk| self.disks[*disk].is_healthy()).collect();
+        disks.sort_by_cached_key(|&disk| {
+            let spare = self.disks[disk].space.free() + index.ledgers[disk].policy.weight(Class::Trial);
+            (self.disks[disk].medium as u8, std::cmp::Reverse(spare))
+        });
+        disks
+    }
+
+    pub(super) fn fastest_disk(&self, index: &Index) -> usize {
+        self.ranked_disks(index).first().copied().unwrap_or(0)
+    }
+
+    /// Whether all of a file fits on `disk` by evicting only what its class may.
+    fn fits(&self, index: &Index, disk: usize, size: u64, class: Class) -> bool {
+        let spared = if class.max_reach() == Class::Hot { 0 } else { index.ledgers[disk].policy.weight(Class::Hot) };
+        charge(size) + OVERHEAD + spared <= self.clean_room(index, disk)
+    }
+
+    fn admit(&self, item: &Item, urgency: Urgency) -> Option<Arc<Entry>> {
+        let (disk, group, class) = {
+            let mut index = self.index.lock();
+            let group = index.group(&item.volume, &item.rule);
+            if charge(item.size) + OVERHEAD > index.groups[group as usize].space.capacity() {
+                return None;
+            }
+            let (now, ranked) = (index.clock.tick(), self.ranked_disks(&index));
+            let mut choice =
+                ranked.iter().max_by_key(|disk| self.clean_room(&index, **disk)).map(|d| (*d, Class::Trial));
+            for disk in ranked {
+                let judged = index.ledgers[disk].policy.judge(item.id.low, charge(item.size), now);
+                let class = if urgency == Urgency::Load { Class::Hot } else { judged };
+                if self.fits(&index, disk, item.size, class) {
+                    choice = Some((disk, class));
+                    break;
+                }
+            }
+            drop(index);
+            let Some((disk, class)) = choice else {
+                (self.observer)(&item.volume, Event::Failed);
+                return None;
+            };
+            (disk, group, class)
+        };
+        let entry = self.new_entry(disk, group);
+        let mut room = self.make_room(disk, OVERHEAD, &self.claim(&entry, item.size, class, urgency))?;
+        let status = if item.foreign { Status::Foreign } else { Status::Clean };
+        let create =
+            Op::Create { volume: item.volume.clone(), id: item.id, status, size: item.size, inherited: item.size };
+        let mut state = entry.state.write();
+        let mut index = self.index.lock();
+        if let Some(rival) = index.ids.get(&item.id) {
+            return Some(rival.clone());
+        }
+        index.ids.insert(item.id, entry.clone());
+        state.apply(create.clone(), &mut Effects::default());
+        self.account(&mut index, &entry, &state, Some(class), Some(&mut room));
+        let used = self.last_use(&index, &entry);
+        drop(index);
+        let made = self.disks[disk].create_file(entry.slot).and_then(|file| {
+            // A single block makes the file the right length by itself.
+            if item.size > BLOCK { file.set_len(item.size) } else { Ok(()) }
+        });
+        if let Err(error) = made.and_then(|()| self.record(&entry, &[create, used])) {
+            self.failed(&entry, &error);
+            self.apply(&entry, &mut state, vec![Op::Remove], None);
+            return None;
+        }
+        drop(state);
+        Some(entry)
+    }
+
+    pub(super) fn last_use(&self, index: &Index, entry: &Entry) -> Op {
+        let at = entry.book.lock().used;
+        Op::Used { at, class: index.class_of(entry), rule: index.group_of(entry).rule.path.clone() }
+    }
+
+    fn claim(&self, entry: &Entry, size: u64, class: Class, urgency: Urgency) -> Claim {
+        let class = if urgency == Urgency::Load { Class::Hot } else { class };
+        let index = self.index.lock();
+        // Part of a file that is used once is not worth what is protected.
+        let worthy = class != Class::Trial || self.fits(&index, entry.disk, size, class);
+        let reach = if worthy { class.max_reach() } else { Class::Trial };
+        Claim { reach, writer: false, spare: (urgency != Urgency::Demand).then_some(entry.slot) }
+    }
+
+    fn fill_entry(
+        &self,
+        entry: &Arc<Entry>,
+        id: ContentId,
+        first: u64,
+        blocks: &[Bytes],
+        urgency: Urgency,
+    ) -> io::Result<Filled> {
+        let disk = &self.disks[entry.disk];
+        let wanted = |state: &State| -> Vec<(u64, &[u8])> {
+            let Some(view) = state.view(id) else { return Vec::new() };
+            let fillable = |index| view.saved(index).is_none() && state.layout.lacks(index);
+            let cut = |index, bytes: &Bytes| (span(index, state.layout.inherited()) as usize).min(bytes.len());
+            let numbered = (first..).zip(blocks).filter(|(index, _)| fillable(*index));
+            numbered.map(|(index, bytes)| (index, &bytes[..cut(index, bytes)])).collect()
+        };
+        let (need, size, missing, plain) = {
+            let state = entry.state.read();
+            let need: u64 = wanted(&state).iter().map(|(_, bytes)| charge(bytes.len() as u64)).sum();
+            (need, state.layout.size, state.layout.missing(), state.history.is_none())
+        };
+        if need > 0 && !disk.is_healthy() {
+            self.tell(entry, Event::Failed);
+            return Ok(Filled::default());
+        }
+        // Blocks that join dirty data can't be evicted, and must leave room for writers.
+        if need > 0 && !plain && missing > self.clean_room(&self.index.lock(), entry.disk) / 2 {
+            return Ok(Filled::default());
+        }
+        let class = self.index.lock().class_of(entry);
+        let Some((_share, mut room)) = self.rooms(entry, need, &self.claim(entry, size, class, urgency)) else {
+            return Ok(Filled::default());
+        };
+        let state = entry.state.upgradable_read();
+        let (mut set, mut written) = (Vec::new(), 0);
+        for (index, bytes) in wanted(&state) {
+            disk.file(entry.slot)?.write_all_at(bytes, index * BLOCK)?;
+            set.push((index, Block::of(bytes, false)));
+            written += bytes.len() as u64;
+        }
+        if written > 0 && state.history.as_ref().is_some_and(|history| history.durable) {
+            disk.file(entry.slot)?.sync_data()?;
+        }
+        let mut state = parking_lot::RwLockUpgradableReadGuard::upgrade(state);
+        if written > 0 {
+            self.commit(entry, &mut state, vec![Op::Set(set)], Some(&mut room))?;
+            disk.worked();
+        }
+        let mut indices = first..first + blocks.len() as u64;
+        let stored = state.view(id).is_some_and(|view| indices.all(|index| view.place(index) != Place::Absent));
+        Ok(Filled { written, stored, lasting: stored && !self.is_oversize(entry, &state) })
+    }
+
+    /// Room under the entry's rule, and on its disk.
+    fn rooms(&self, entry: &Entry, need: u64, claim: &Claim) -> Option<(Room, Room)> {
+        let group = entry.book.lock().group;
+        Some((self.make_room_in_group(group, need)?, self.make_room(entry.disk, need, claim)?))
+    }
+
+    pub(super) fn is_oversize(&self, entry: &Entry, state: &State) -> bool {
+        state.history.is_none() && charge(state.layout.size) + OVERHEAD > self.disks[entry.disk].space.capacity()
+    }
+}

@@ -1,0 +1,262 @@
+//! Finds entries, and keeps the books: who uses what, and how much space each disk, volume and rule takes.
+//!
+//! Its lock is taken after an entry's, and never held during I/O.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use larder_protocol::pb::ContentId;
+use parking_lot::{Mutex, RwLock};
+
+use super::{
+    policy::{Class, Clock, Policy},
+    space::Space,
+    state::{State, Status, Version},
+};
+
+/// What an entry's records and inode are taken to cost, so that empty files are not free.
+pub const OVERHEAD: u64 = 256;
+
+/// One file on one disk.
+pub struct Entry {
+    /// Names the file. It is never used again.
+    pub slot: u64,
+    pub disk: usize,
+    pub state: RwLock<State>,
+    /// Changed only under the index's lock.
+    pub book: Mutex<Book>,
+}
+
+/// How an entry is counted.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Book {
+    pub group: u32,
+    pub standing: Standing,
+    /// The open that is under way has been counted as a use.
+    pub announced: bool,
+    pub used: u64,
+    pub charge: u64,
+    cached: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Standing {
+    #[default]
+    Unlisted,
+    Evictable,
+    /// It has a history, but none of that is needed for long.
+    Lingering,
+    /// Dirty, and on its way to the source.
+    Uploading,
+    Dirty,
+}
+
+/// Limits for the files that a glob matches.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Rule {
+    pub path: String,
+    /// Counted from the last open.
+    pub max_age: Option<Duration>,
+    pub size: Option<u64>,
+    pub force_disk: bool,
+    pub tags: Vec<String>,
+}
+
+/// The entries of one volume under one rule. The rule with an empty path has all the rest.
+pub struct Group {
+    pub volume: Arc<str>,
+    pub rule: Rule,
+    pub space: Arc<Space>,
+    pub cached: u64,
+    /// Its evictable entries by last use; kept only under a rule.
+    pub members: BTreeMap<u64, Arc<Entry>>,
+}
+
+/// The books of one disk.
+pub struct Ledger {
+    pub policy: Policy<Arc<Entry>>,
+    /// The entries with a history, by slot.
+    pub held: BTreeMap<u64, Arc<Entry>>,
+    /// Those of them with a version that may soon be forgotten.
+    pub lapsing: BTreeMap<u64, Arc<Entry>>,
+    pub dirty: u64,
+    pub uploading: u64,
+    /// Slots and charges of files that are removed but not yet deleted.
+    pub trash: Vec<(u64, u64)>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Pins {
+    pub readers: u32,
+    pub streams: u32,
+    pub backings: u32,
+}
+
+#[derive(Default)]
+pub struct Index {
+    pub ids: HashMap<ContentId, Arc<Entry>>,
+    pub pins: HashMap<ContentId, Pins>,
+    /// To be evicted once they are clean and unpinned.
+    pub doomed: HashSet<ContentId>,
+    pub ledgers: Vec<Ledger>,
+    pub groups: Vec<Group>,
+    pub volumes: HashMap<Arc<str>, Vec<u32>>,
+    /// Entries whose last use the manifest should learn, by slot.
+    pub unrecorded: HashMap<u64, Arc<Entry>>,
+    pub clock: Clock,
+}
+
+impl Ledger {
+    pub fn new(capacity: u64) -> Self {
+        let (held, lapsing) = <_>::default();
+        Self { policy: Policy::new(capacity), held, lapsing, dirty: 0, uploading: 0, trash: Vec::new() }
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Arc<Entry>> {
+        self.held.values().chain(self.policy.victims(Class::Hot))
+    }
+}
+
+impl Entry {
+    pub fn new(slot: u64, disk: usize, group: u32, used: u64) -> Arc<Self> {
+        Arc::new(Self { slot, disk, state: RwLock::default(), book: Mutex::new(Book::new(group, used)) })
+    }
+}
+
+impl Index {
+    pub fn group(&mut self, volume: &str, rule: &str) -> u32 {
+        let mut known = self.volumes.get(volume).into_iter().flatten();
+        if let Some(group) = known.find(|group| self.groups[**group as usize].rule.path == rule) {
+            return *group;
+        }
+        let (group, volume) = (self.groups.len() as u32, Arc::<str>::from(volume));
+        self.volumes.entry(volume.clone()).or_default().push(group);
+        let rule = Rule { path: rule.to_owned(), ..Rule::default() };
+        self.groups.push(Group { volume, rule, space: Space::new(u64::MAX), cached: 0, members: BTreeMap::new() });
+        group
+    }
+
+    pub fn group_of(&self, entry: &Entry) -> &Group {
+        &self.groups[entry.book.lock().group as usize]
+    }
+
+    pub fn class_of(&self, entry: &Entry) -> Class {
+        self.ledgers[entry.disk].policy.class(entry.book.lock().used).unwrap_or_default()
+    }
+
+    pub fn pins_of(&self, id: ContentId) -> Pins {
+        self.pins.get(&id).copied().unwrap_or_default()
+    }
+
+    /// Unless the id has come to mean another entry.
+    pub fn unmap(&mut self, id: ContentId, entry: &Arc<Entry>) -> bool {
+        let mapped = self.ids.get(&id).is_some_and(|known| Arc::ptr_eq(known, entry));
+        if mapped {
+            self.ids.remove(&id);
+            self.doomed.remove(&id);
+        }
+        mapped
+    }
+
+    /// Brings the books up to date with `state`, but for the disk's space: returns the old and the new charge on that.
+    /// An entry that becomes evictable joins `class`, or else the one that the policy picks.
+    pub fn account(&mut self, entry: &Arc<Entry>, state: &State, class: Option<Class>) -> (u64, u64) {
+        let old = *entry.book.lock();
+        let (layout, history) = (&state.layout, state.history.as_deref());
+        let mut new = Book {
+            charge: OVERHEAD + layout.charge() + history.map_or(0, |history| history.undo_charge),
+            cached: (layout.size.saturating_sub(layout.missing())).min(layout.charge()),
+            ..old
+        };
+        let dirty = |version: &Version| version.status == Status::Dirty;
+        new.standing = match history {
+            _ if state.removed => Standing::Unlisted,
+            None => Standing::Evictable,
+            Some(history) if history.edit.is_some() => Standing::Dirty,
+            Some(history) if !history.versions.iter().any(dirty) => Standing::Lingering,
+            Some(history) if history.uploads => Standing::Uploading,
+            Some(_) => Standing::Dirty,
+        };
+        if state.removed {
+            (new.charge, new.cached) = (0, 0);
+        }
+        let (ledger, group) = (&mut self.ledgers[entry.disk], &mut self.groups[old.group as usize]);
+        ledger.dirty = ledger.dirty + new.dirty() - old.dirty();
+        ledger.uploading = ledger.uploading + new.uploading() - old.uploading();
+        group.cached = group.cached + new.cached - old.cached;
+        group.space.take(new.charge);
+        group.space.give_back(old.charge);
+        match (old.standing == Standing::Evictable, new.standing == Standing::Evictable) {
+            (true, true) => ledger.policy.reweigh(old.used, new.charge),
+            (true, false) => {
+                ledger.policy.remove(old.used);
+                group.members.remove(&old.used);
+            }
+            (false, true) => {
+                let class = class.unwrap_or_else(|| {
+                    new.used = self.clock.tick();
+                    ledger.policy.judge(state.id.low, new.charge, new.used)
+                });
+                ledger.policy.insert(class, new.used, entry.clone(), new.charge);
+                if !group.rule.path.is_empty() {
+                    group.members.insert(new.used, entry.clone());
+                }
+            }
+            (false, false) => {}
+        }
+        let lapsing = history.is_some_and(|history| history.versions.is_empty() || !history.versions.iter().all(dirty));
+        for (list, belongs) in [(&mut ledger.held, history.is_some()), (&mut ledger.lapsing, lapsing)] {
+            if belongs {
+                list.entry(entry.slot).or_insert_with(|| entry.clone());
+            } else {
+                list.remove(&entry.slot);
+            }
+        }
+        *entry.book.lock() = new;
+        (old.charge, new.charge)
+    }
+
+    /// Counts a use, under `group` from now on.
+    pub fn touch(&mut self, entry: &Arc<Entry>, group: u32) {
+        /// The manifest knows the last use to within this many microseconds.
+        const PRECISION: u64 = 10_000_000;
+        let old = *entry.book.lock();
+        let used = self.clock.tick();
+        let from = &mut self.groups[old.group as usize];
+        from.members.remove(&old.used);
+        from.cached -= old.cached;
+        from.space.give_back(old.charge);
+        let to = &mut self.groups[group as usize];
+        to.cached += old.cached;
+        to.space.take(old.charge);
+        if old.standing == Standing::Evictable {
+            if !to.rule.path.is_empty() {
+                to.members.insert(used, entry.clone());
+            }
+            let policy = &mut self.ledgers[entry.disk].policy;
+            let was_hot = policy.class(old.used) == Some(Class::Hot);
+            policy.reuse(old.used, used);
+            if !was_hot || group != old.group || used / PRECISION != old.used / PRECISION {
+                self.unrecorded.insert(entry.slot, entry.clone());
+            }
+        }
+        *entry.book.lock() = Book { group, used, ..old };
+    }
+}
+
+impl Book {
+    pub fn new(group: u32, used: u64) -> Self {
+        Self { group, used, ..Self::default() }
+    }
+
+    fn dirty(&self) -> u64 {
+        if matches!(self.standing, Standing::Dirty | Standing::Uploading) { self.charge } else { 0 }
+    }
+
+    fn uploading(&self) -> u64 {
+        if self.standing == Standing::Uploading { self.charge } else { 0 }
+    }
+}

@@ -1,0 +1,88 @@
+//! The memory tier: copies of whole small files.
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use larder_protocol::pb::ContentId;
+use parking_lot::Mutex;
+
+use super::{
+    index::OVERHEAD,
+    policy::{Class, Clock, Policy},
+};
+
+pub struct Memory {
+    capacity: u64,
+    threshold: u64,
+    files: Mutex<Files>,
+}
+
+struct Files {
+    /// With the time of the last use.
+    by_id: HashMap<ContentId, (Bytes, u64)>,
+    policy: Policy<ContentId>,
+    clock: Clock,
+    used: u64,
+}
+
+impl Memory {
+    pub fn new(capacity: u64, threshold: u64) -> Self {
+        let files = Files { by_id: HashMap::new(), policy: Policy::new(capacity), clock: Clock::default(), used: 0 };
+        Self { capacity, threshold, files: Mutex::new(files) }
+    }
+
+    pub fn suits(&self, size: u64) -> bool {
+        size <= self.threshold && size + OVERHEAD <= self.capacity
+    }
+
+    pub fn has_room(&self, size: u64) -> bool {
+        self.files.lock().used + size + OVERHEAD <= self.capacity
+    }
+
+    pub fn get(&self, id: ContentId) -> Option<Bytes> {
+        self.files.lock().by_id.get(&id).map(|(bytes, _)| bytes.clone())
+    }
+
+    pub fn touch(&self, id: ContentId) {
+        let files = &mut *self.files.lock();
+        if let Some((_, used)) = files.by_id.get_mut(&id) {
+            let now = files.clock.tick();
+            files.policy.reuse(std::mem::replace(used, now), now);
+        }
+    }
+
+    /// `bytes` must not be part of a larger allocation.
+    pub fn insert(&self, id: ContentId, bytes: Bytes) {
+        let files = &mut *self.files.lock();
+        files.remove(id);
+        let (weight, now) = (bytes.len() as u64 + OVERHEAD, files.clock.tick());
+        let class = files.policy.judge(id.low, weight, now);
+        while files.used + weight > self.capacity {
+            let Some(&victim) = files.policy.victims(class.max_reach()).next() else { return };
+            files.remove(victim);
+        }
+        files.used += weight;
+        files.by_id.insert(id, (bytes, now));
+        files.policy.insert(class, now, id, weight);
+    }
+
+    pub fn remove(&self, id: ContentId) {
+        self.files.lock().remove(id);
+    }
+
+    pub fn clear(&self) {
+        let files = &mut *self.files.lock();
+        let ids: Vec<_> = files.policy.victims(Class::Hot).copied().collect();
+        ids.into_iter().for_each(|id| files.remove(id));
+    }
+}
+
+impl Files {
+    fn remove(&mut self, id: ContentId) {
+        if let Some((bytes, used)) = self.by_id.remove(&id) {
+            self.used -= bytes.len() as u64 + OVERHEAD;
+            self.policy.remove(used);
+            self.policy.remember(id.low, used);
+        }
+    }
+}

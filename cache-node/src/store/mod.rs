@@ -1,0 +1,190 @@
+//! The tiered block store: one sparse file per version, in checksummed blocks. Every call may block.
+//!
+//! - Space is reserved before it is written, so a tier never exceeds its size.
+//! - Bytes are checked when they are read, and a file is handed to the kernel only if no power cut can have torn it.
+//! - A fetched block is recorded after it is written. A block that a user changes is recorded, and copied for the
+//!   versions that still need it, before. So the manifest is right whenever the process is killed.
+//! - Only plain entries are evicted, and those are never the only copy of anything.
+
+mod disk;
+mod editor;
+mod evict;
+mod export;
+mod fill;
+mod index;
+mod layout;
+mod manifest;
+mod memory;
+mod open;
+mod pin;
+mod policy;
+mod read;
+mod recover;
+mod relocate;
+mod rules;
+mod scrub;
+mod seal;
+mod space;
+mod start;
+mod state;
+mod upkeep;
+mod versions;
+mod view;
+
+use std::{
+    borrow::Cow,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use larder_protocol::pb::ContentId;
+use parking_lot::Mutex;
+
+use self::{
+    disk::Disk,
+    index::{Entry, Index},
+    manifest::Record,
+    memory::Memory,
+    policy::Class,
+    state::{Effects, Op, State},
+};
+pub use self::{
+    editor::{Editor, Stop},
+    evict::Shortage,
+    export::Export,
+    fill::{Filled, Item, Urgency},
+    index::Rule,
+    layout::{BLOCK, covering, span},
+    pin::{Backing, Pin},
+    read::Residency,
+    recover::{Recovered, recover},
+    scrub::{Damage, Scrub},
+    space::{Room, Space},
+    start::{Purpose, Start},
+    state::{Base, Label, Status},
+    upkeep::Upkeep,
+    view::Miss,
+};
+
+/// Something that a volume's counters should show.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Event {
+    Deleted,
+    Failed,
+}
+
+pub type Observer = Box<dyn Fn(&str, Event) + Send + Sync>;
+
+pub struct Store {
+    node: String,
+    boot: String,
+    /// Fastest first.
+    disks: Vec<Disk>,
+    memory: Memory,
+    index: Mutex<Index>,
+    next_slot: AtomicU64,
+    /// Files that need a look in the background: to be checked, or moved to a faster disk.
+    chores: Mutex<std::collections::BTreeSet<ContentId>>,
+    observer: Observer,
+}
+
+impl Store {
+    pub fn node_id(&self) -> &str {
+        &self.node
+    }
+
+    /// The cached bytes of a volume.
+    pub fn usage(&self, volume: &str) -> u64 {
+        let index = self.index.lock();
+        index.volumes.get(volume).into_iter().flatten().map(|group| index.groups[*group as usize].cached).sum()
+    }
+
+    /// The size of all disks, and how much of that is not taken by data that can't be evicted.
+    pub fn space(&self) -> (u64, u64) {
+        let capacity: u64 = self.disks.iter().map(|disk| disk.space.capacity()).sum();
+        let dirty: u64 = self.index.lock().ledgers.iter().map(|ledger| ledger.dirty).sum();
+        (capacity, capacity.saturating_sub(dirty))
+    }
+
+    fn entry(&self, id: ContentId) -> Option<Arc<Entry>> {
+        self.index.lock().ids.get(&id).cloned()
+    }
+
+    fn entries(&self, disk: usize) -> Vec<Arc<Entry>> {
+        self.index.lock().ledgers[disk].entries().cloned().collect()
+    }
+
+    fn new_entry(&self, disk: usize, group: u32) -> Arc<Entry> {
+        Entry::new(self.next_slot.fetch_add(1, Relaxed), disk, group, self.index.lock().clock.tick())
+    }
+
+    fn record(&self, entry: &Entry, ops: &[Op]) -> io::Result<()> {
+        self.disks[entry.disk].manifest.append(&Record::Entry(entry.slot, Cow::Borrowed(ops)))
+    }
+
+    /// Records steps and takes them, or does neither. What the entry grows by comes out of `room`.
+    fn commit(&self, entry: &Arc<Entry>, state: &mut State, ops: Vec<Op>, room: Option<&mut Room>) -> io::Result<()> {
+        self.record(entry, &ops)?;
+        self.apply(entry, state, ops, room);
+        Ok(())
+    }
+
+    /// For steps that must be taken even on a broken disk, and whose loss the next start makes good.
+    fn commit_anyway(&self, entry: &Arc<Entry>, state: &mut State, ops: Vec<Op>) {
+        if let Err(error) = self.record(entry, &ops) {
+            self.failed(entry, &error);
+        }
+        self.apply(entry, state, ops, None);
+    }
+
+    fn apply(&self, entry: &Arc<Entry>, state: &mut State, ops: Vec<Op>, room: Option<&mut Room>) {
+        let mut effects = Effects::default();
+        ops.into_iter().for_each(|op| state.apply(op, &mut effects));
+        effects.freed.iter().for_each(|place| self.disks[entry.disk].undo.free(*place));
+        let mut index = self.index.lock();
+        effects.dropped.retain(|id| index.unmap(*id, entry));
+        index.ids.extend(effects.added.iter().map(|id| (*id, entry.clone())));
+        self.account(&mut index, entry, state, None, room);
+        drop(index);
+        effects.dropped.into_iter().for_each(|id| self.memory.remove(id));
+    }
+
+    fn account(
+        &self,
+        index: &mut Index,
+        entry: &Arc<Entry>,
+        state: &State,
+        class: Option<Class>,
+        room: Option<&mut Room>,
+    ) {
+        let (old, new) = index.account(entry, state, class);
+        let space = &self.disks[entry.disk].space;
+        match room {
+            _ if state.removed => index.ledgers[entry.disk].trash.push((entry.slot, old)),
+            _ if new < old => space.give_back(old - new),
+            Some(room) => room.spend(new - old),
+            None => space.take(new - old),
+        }
+    }
+
+    /// The file is deleted, and its space freed, when the trash is next emptied.
+    fn remove(&self, entry: &Arc<Entry>, state: &mut State) {
+        if !state.removed {
+            self.commit_anyway(entry, state, vec![Op::Remove]);
+            self.tell(entry, Event::Deleted);
+        }
+    }
+
+    fn failed(&self, entry: &Entry, error: &io::Error) {
+        self.disks[entry.disk].failed(error);
+        self.tell(entry, Event::Failed);
+    }
+
+    fn tell(&self, entry: &Entry, event: Event) {
+        let volume = self.index.lock().group_of(entry).volume.clone();
+        (self.observer)(&volume, event);
+    }
+}

@@ -1,0 +1,251 @@
+//! Starting: reading the manifests, and mending what a crash or a power cut left.
+
+use std::{
+    collections::HashMap,
+    io::{self, ErrorKind},
+    path::Path,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use larder_protocol::{
+    Error, Result,
+    pb::ContentId,
+    policy::{Medium, Tier},
+};
+
+use super::{
+    Observer, Store,
+    disk::{self, Disk},
+    index::{Entry, Index, Ledger},
+    layout::{Block, span},
+    manifest::{self, End, Record},
+    memory::Memory,
+    policy::Class,
+    state::{Effects, Op, State},
+    upkeep::Upkeep,
+};
+
+/// How long a predecessor may take to let go of a folder.
+const HANDOVER: Duration = Duration::from_secs(10);
+
+/// What one manifest says.
+#[derive(Default)]
+pub struct Replayed {
+    pub entries: HashMap<u64, (Arc<Entry>, Class)>,
+    pub end: End,
+    boot: String,
+    node: Option<String>,
+}
+
+pub fn replay(dir: &Path, disk: usize, index: &mut Index) -> io::Result<Replayed> {
+    let mut found = Replayed::default();
+    found.end = manifest::replay(dir, |record| match record {
+        Record::Start { boot, node } => {
+            found.note_boot(boot);
+            found.node = Some(node);
+        }
+        Record::Entry(slot, ops) => {
+            for op in ops.into_owned() {
+                if let Op::Create { volume, .. } = &op {
+                    found.entries.insert(slot, (Entry::new(slot, disk, index.group(volume, ""), 0), Class::Trial));
+                }
+                let Some((entry, known_class)) = found.entries.get_mut(&slot) else { break };
+                match op {
+                    Op::Remove => drop(found.entries.remove(&slot)),
+                    Op::Used { at, class, rule } => {
+                        let volume = index.group_of(entry).volume.clone();
+                        let mut book = entry.book.lock();
+                        (book.group, book.used, *known_class) = (index.group(&volume, &rule), at, class);
+                    }
+                    op => entry.state.write().apply(op, &mut Effects::default()),
+                }
+            }
+        }
+    })?;
+    Ok(found)
+}
+
+impl Replayed {
+    fn note_boot(&mut self, boot: String) {
+        if boot != self.boot {
+            self.suspect_all();
+            self.boot = boot;
+        }
+    }
+
+    fn suspect_all(&self) {
+        self.entries.values().for_each(|(entry, _)| entry.state.write().suspect = true);
+    }
+
+    pub fn undo_places(&self) -> Vec<u32> {
+        let mut places = Vec::new();
+        for (entry, _) in self.entries.values() {
+            let state = entry.state.read();
+            let versions = state.history.iter().flat_map(|history| &history.versions);
+            places.extend(versions.flat_map(|version| version.undo.values()).filter_map(|saved| saved.place()));
+        }
+        places
+    }
+}
+
+/// Writes are not recorded one by one: the file itself says how long it is, and what its touched blocks hold.
+pub fn catch_up(disk: &Disk, slot: u64, state: &mut State) -> Option<Op> {
+    state.history.as_ref().filter(|history| history.moved || history.is_blind())?;
+    let size = std::fs::metadata(disk.path(slot)).map_or(state.layout.size, |metadata| metadata.len());
+    state.apply(Op::Resize(size), &mut Effects::default());
+    for &index in &state.history.as_ref()?.touched {
+        state.layout.set(index, Some(Block::unsummed(span(index, size))));
+    }
+    Some(Op::Resize(size))
+}
+
+/// Where it can't be told, every start is taken for a new boot.
+fn boot_id() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_else(|_| ContentId::random().to_string())
+}
+
+fn check(tiers: &[Tier]) -> Result<Vec<&Tier>> {
+    let mut disks: Vec<_> = tiers.iter().filter(|tier| tier.medium != Medium::Memory).collect();
+    if disks.is_empty() {
+        return Err(Error::invalid("the cache needs a folder on disk; add a tier such as ssd:/var/lib/larder:50Gi"));
+    }
+    for (at, tier) in disks.iter().enumerate() {
+        if disks[..at].iter().any(|other| other.path == tier.path) {
+            return Err(Error::invalid(format!("two tiers use {}; give each its own folder", tier.path.display())));
+        }
+    }
+    disks.sort_by_key(|tier| tier.medium as u8);
+    Ok(disks)
+}
+
+impl Store {
+    pub fn open(tiers: &[Tier], streaming_threshold: u64, observer: Observer) -> Result<(Arc<Self>, Upkeep)> {
+        Self::open_in_boot(tiers, streaming_threshold, observer, boot_id())
+    }
+
+    pub(crate) fn open_in_boot(
+        tiers: &[Tier],
+        streaming_threshold: u64,
+        observer: Observer,
+        boot: String,
+    ) -> Result<(Arc<Self>, Upkeep)> {
+        let (mut index, mut disks, mut found) = (Index::default(), Vec::new(), Vec::new());
+        for tier in check(tiers)? {
+            let mut open = || -> Result<_> {
+                let lock = disk::claim(&tier.path, HANDOVER)?;
+                let replayed = replay(&tier.path, disks.len(), &mut index)?;
+                Ok((Disk::new(tier, lock, &replayed.end, replayed.undo_places())?, replayed))
+            };
+            match open().map_err(|error| error.context(format!("can't use the cache folder {}", tier.path.display()))) {
+                Ok((disk, replayed)) => {
+                    index.ledgers.push(Ledger::new(tier.size.0));
+                    disks.push(disk);
+                    found.push(replayed);
+                }
+                Err(error) if !disks.is_empty() && matches!(error.errno, libc::EIO | libc::EROFS) => {
+                    tracing::warn!("{error}; going on without it");
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let memory = tiers.iter().filter(|tier| tier.medium == Medium::Memory).map(|tier| tier.size.0).sum();
+        let slots = found.iter().flat_map(|replayed| replayed.entries.keys());
+        // Starting from the time keeps clear of files whose records a power cut took.
+        let next_slot = slots.max().map_or(0, |slot| slot + 1).max(larder_protocol::now() as u64);
+        let node = found.iter().find_map(|replayed| replayed.node.clone());
+        let store = Arc::new(Self {
+            node: node.unwrap_or_else(|| ContentId::random().to_string()),
+            boot,
+            disks,
+            memory: Memory::new(memory, streaming_threshold),
+            index: index.into(),
+            next_slot: next_slot.into(),
+            chores: <_>::default(),
+            observer,
+        });
+        let damaged = found.iter().map(|replayed| replayed.end.damaged || replayed.node.is_none()).collect();
+        store.take_in(found);
+        let upkeep = Upkeep::new(store.next_slot.load(Relaxed), damaged);
+        Ok((store, upkeep))
+    }
+
+    pub(super) fn record_start(&self, disk: &Disk) -> io::Result<()> {
+        disk.manifest.append(&Record::Start { boot: self.boot.clone(), node: self.node.clone() })
+    }
+
+    fn take_in(&self, found: Vec<Replayed>) {
+        let mut entries = Vec::new();
+        for (disk, mut replayed) in self.disks.iter().zip(found) {
+            replayed.note_boot(self.boot.clone());
+            if replayed.end.damaged {
+                tracing::warn!(dir = %disk.dir.display(), "the cache's manifest is damaged; checking every file");
+                replayed.suspect_all();
+            }
+            let started = self.record_start(disk).and_then(|()| disk.manifest.sync());
+            if let Err(error) = started.and_then(|()| std::fs::File::open(&disk.dir)?.sync_all()) {
+                disk.failed(&error);
+            }
+            entries.extend(replayed.entries.into_values().map(|(entry, class)| {
+                let used = entry.book.lock().used;
+                (used, entry, class)
+            }));
+        }
+        entries.sort_unstable_by_key(|(used, ..)| *used);
+        let mut index = self.index.lock();
+        index.ids.reserve(entries.len());
+        let (mut unfinished, mut doubles) = (Vec::new(), Vec::new());
+        for (used, entry, class) in entries {
+            entry.book.lock().used = index.clock.pass(used);
+            let state = entry.state.read();
+            self.account(&mut index, &entry, &state, Some(class), None);
+            // A crash while a file moves between disks leaves two copies.
+            for id in state.ids() {
+                if state.history.is_some() || !index.ids.contains_key(&id) {
+                    doubles.extend(index.ids.insert(id, entry.clone()));
+                } else {
+                    doubles.push(entry.clone());
+                }
+            }
+            unfinished.extend(state.history.is_some().then(|| entry.clone()));
+        }
+        drop(index);
+        for entry in doubles {
+            let mut state = entry.state.write();
+            if state.history.is_none() {
+                self.remove(&entry, &mut state);
+            }
+        }
+        unfinished.iter().for_each(|entry| self.mend_edit(entry));
+    }
+
+    fn mend_edit(&self, entry: &Arc<Entry>) {
+        let disk = &self.disks[entry.disk];
+        let mut state = entry.state.write();
+        if let Some(resize) = catch_up(disk, entry.slot, &mut state) {
+            self.commit_anyway(entry, &mut state, vec![resize]);
+        }
+        let Some((history, edit)) = state.history.as_ref().zip(state.edit()) else { return };
+        let deleted = std::fs::metadata(disk.path(entry.slot)).is_err_and(|error| error.kind() == ErrorKind::NotFound);
+        let ops = if edit.replica || deleted {
+            vec![Op::End]
+        } else if state.suspect && (history.durable || (edit.base.size == 0 && history.moved)) {
+            // As on a local disk, the file is what reached the disk: all that was synced, and maybe some later writes.
+            vec![Op::Blind(true), Op::Suspect(false)]
+        } else if !history.is_unpublished() {
+            vec![Op::End]
+        } else if !state.suspect {
+            return;
+        } else if !history.moved && !edit.blind && self.is_intact(entry, &state) {
+            vec![Op::Suspect(false)]
+        } else {
+            // Publishing a torn file would spoil the good version that the source or a replica has.
+            tracing::warn!(path = history.label.path, "dropping writes that were not synced when the machine stopped");
+            vec![Op::End]
+        };
+        self.commit_anyway(entry, &mut state, ops);
+        if let Some(resize) = catch_up(disk, entry.slot, &mut state) {
+            self.commit_anyway(entry, &mut state, vec![resize]);
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Keeping a version while it is in use, and handing whole files to the kernel.
+
+use std::{
+    fs::File,
+    io,
+    sync::{Arc, Weak},
+};
+
+use larder_protocol::pb::ContentId;
+
+use super::{
+    Store,
+    index::{Entry, Index, Pins},
+    layout::BLOCK,
+};
+
+/// A file that is no longer than this is checked on the spot after a power cut.
+const QUICK_CHECK: u64 = 8 * BLOCK;
+const MAX_CHORES: usize = 4096;
+
+/// While it lives, the version is neither forgotten nor, once complete, evicted. It need not be here yet.
+pub struct Pin {
+    store: Weak<Store>,
+    id: ContentId,
+    count: fn(&mut Pins) -> &mut u32,
+}
+
+/// A whole file for FUSE passthrough. While any clone lives it is neither punched, moved nor evicted.
+#[derive(Clone)]
+pub struct Backing {
+    pin: Arc<Pin>,
+    entry: Arc<Entry>,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        let Some(store) = self.store.upgrade() else { return };
+        let mut index = store.index.lock();
+        let pins = index.pins.entry(self.id).or_default();
+        *(self.count)(pins) -= 1;
+        if *pins == Pins::default() {
+            index.pins.remove(&self.id);
+            let doomed = index.doomed.contains(&self.id).then(|| index.ids.get(&self.id).cloned()).flatten();
+            drop(index);
+            if let Some(entry) = doomed
+                && let Some(mut state) = entry.state.try_write()
+            {
+                store.remove_if_unused(&entry, &mut state);
+            }
+        }
+    }
+}
+
+impl Backing {
+    pub fn open(&self) -> io::Result<File> {
+        let store = self.pin.store.upgrade().ok_or(io::ErrorKind::NotFound)?;
+        let disk = &store.disks[self.entry.disk];
+        // The kernel opens it again with the flags of each application.
+        File::open(disk.path(self.entry.slot)).inspect_err(|error| store.damaged(&self.entry, error))
+    }
+}
+
+impl Store {
+    pub fn pin(self: &Arc<Self>, id: ContentId) -> Pin {
+        self.pin_as(id, |pins| &mut pins.readers)
+    }
+
+    /// Also keeps the version's blocks when the file is changed, even if it is no longer dirty.
+    pub fn pin_bytes(self: &Arc<Self>, id: ContentId) -> Pin {
+        self.pin_as(id, |pins| &mut pins.streams)
+    }
+
+    fn pin_as(self: &Arc<Self>, id: ContentId, count: fn(&mut Pins) -> &mut u32) -> Pin {
+        *count(self.index.lock().pins.entry(id).or_default()) += 1;
+        Pin { store: Arc::downgrade(self), id, count }
+    }
+
+    pub fn backing(self: &Arc<Self>, id: ContentId) -> Option<Backing> {
+        // Pinned first, so that what is checked below stays true.
+        let pin = self.pin_as(id, |pins| &mut pins.backings);
+        let entry = self.entry(id)?;
+        let (size, plain, suspect) = {
+            let state = entry.state.read();
+            state.view(id).filter(|view| view.is_live() && state.edit().is_none() && state.layout.missing() == 0)?;
+            (state.layout.size, state.history.is_none(), state.suspect)
+        };
+        if suspect && size > QUICK_CHECK {
+            self.add_chore(id);
+            return None;
+        }
+        if suspect && !self.verify(&entry) {
+            return None;
+        }
+        let mut index = self.index.lock();
+        self.touch_entry(&mut index, &entry, id, None);
+        let for_memory = plain && self.memory.suits(size) && !index.group_of(&entry).rule.force_disk;
+        if for_memory
+            && index.pins_of(id).backings == 1
+            && (self.memory.get(id).is_some() || self.memory.has_room(size))
+        {
+            entry.book.lock().announced = true;
+            drop(index);
+            return None;
+        }
+        Some(Backing { pin: Arc::new(pin), entry })
+    }
+
+    /// Counts a use by a reader under `rule`, unless `backing` has just counted it.
+    pub fn touch(&self, id: ContentId, volume: &str, rule: &str) {
+        let mut index = self.index.lock();
+        let Some(entry) = index.ids.get(&id).cloned() else { return self.memory.touch(id) };
+        let group = index.group(volume, rule);
+        let announced = std::mem::take(&mut entry.book.lock().announced);
+        if !announced || entry.book.lock().group != group {
+            self.touch_entry(&mut index, &entry, id, Some(group));
+        }
+    }
+
+    fn touch_entry(&self, index: &mut Index, entry: &Arc<Entry>, id: ContentId, group: Option<u32>) {
+        let group = group.unwrap_or_else(|| entry.book.lock().group);
+        index.touch(entry, group);
+        self.memory.touch(id);
+        if self.disks[entry.disk].medium != self.disks[0].medium {
+            let (size, used) = (entry.book.lock().charge, index.clock.tick());
+            let fast = self.fastest_disk(index);
+            if index.ledgers[fast].policy.judge(id.low, size, used) != super::Class::Trial {
+                self.add_chore(id);
+            }
+        }
+    }
+
+    pub(super) fn add_chore(&self, id: ContentId) {
+        let mut chores = self.chores.lock();
+        if chores.len() < MAX_CHORES {
+            chores.insert(id);
+        }
+    }
+}

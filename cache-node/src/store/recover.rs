@@ -1,0 +1,123 @@
+//! Copying out what never reached the source, with no master and no server.
+
+use std::{
+    fs::{self, File},
+    io::ErrorKind,
+    os::unix::fs::FileExt,
+    path::{Component, Path, PathBuf},
+    time::Duration,
+};
+
+use larder_protocol::{
+    Error, Result,
+    policy::{Medium, Tier},
+    units::Size,
+};
+use serde::Serialize;
+
+use super::{
+    disk::{self, Disk},
+    index::Index,
+    layout::{BLOCK, span},
+    open::{catch_up, replay},
+    state::{Label, Status},
+    view::{Place, View},
+};
+
+/// How far below the given folder stores are looked for.
+const DEPTH: u32 = 2;
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Recovered {
+    pub volume: String,
+    /// In the volume, when it was written.
+    pub path: String,
+    pub to: PathBuf,
+    pub size: u64,
+    /// Bytes that were damaged, or never left the source. They are zeros in the copy, whose name ends in `.partial`.
+    pub missing: u64,
+}
+
+/// Copies to `out/VOLUME/PATH`, newest first. Nothing is overwritten: a taken name gets a number.
+pub fn recover(cache_dir: &Path, out: &Path) -> Result<Vec<Recovered>> {
+    let mut stores = Vec::new();
+    find_stores(cache_dir, DEPTH, &mut stores).map_err(|error| error.context(cache_dir.display()))?;
+    if stores.is_empty() {
+        return Err(Error::invalid(format!("{} holds no Larder cache; give the --cache-dir", cache_dir.display())));
+    }
+    let mut recovered = Vec::new();
+    for dir in stores {
+        recover_store(&dir, out, &mut recovered).map_err(|error| error.context(dir.display()))?;
+    }
+    Ok(recovered)
+}
+
+fn find_stores(dir: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {
+    if disk::check_format(dir)? {
+        found.push(dir.to_owned());
+    }
+    for item in fs::read_dir(dir)? {
+        let item = item?;
+        if depth > 0 && item.file_type()?.is_dir() && item.file_name() != "lost+found" {
+            find_stores(&item.path(), depth - 1, found)?;
+        }
+    }
+    Ok(())
+}
+
+fn recover_store(dir: &Path, out: &Path, recovered: &mut Vec<Recovered>) -> Result<()> {
+    let lock = disk::claim(dir, Duration::from_secs(2))?;
+    let replayed = replay(dir, 0, &mut Index::default())?;
+    let tier = Tier { medium: Medium::Ssd, path: dir.to_owned(), size: Size(0) };
+    let disk = Disk::new(&tier, lock, &replayed.end, replayed.undo_places())?;
+    let mut entries: Vec<_> = replayed.entries.into_values().map(|(entry, _)| entry).collect();
+    entries.sort_by_key(|entry| std::cmp::Reverse(entry.slot));
+    for entry in entries {
+        let mut state = entry.state.write();
+        catch_up(&disk, entry.slot, &mut state);
+        let Some(history) = &state.history else { continue };
+        let dirty = history.versions.iter().rfind(|version| version.status == Status::Dirty);
+        let view = if history.is_unpublished() { Some(state.live()) } else { dirty.and_then(|v| state.view(v.id)) };
+        if let Some(view) = view {
+            let copied = copy_out(&disk, entry.slot, &view, &history.label, out);
+            recovered.push(copied.map_err(|error| error.context(format!("can't copy out {}", history.label.path)))?);
+        }
+    }
+    Ok(())
+}
+
+fn copy_out(disk: &Disk, slot: u64, view: &View, label: &Label, out: &Path) -> Result<Recovered> {
+    // Whatever a label says, the copy stays under `out`.
+    let parts = [&label.volume, &label.path].into_iter().flat_map(|text| Path::new(text).components());
+    let name: PathBuf = parts.filter(|part| matches!(part, Component::Normal(_))).collect();
+    let name =
+        if name.as_os_str().is_empty() || label.path.is_empty() { name.join(label.ino.to_string()) } else { name };
+    let (mut to, file) = create_new(&out.join(&name), "")?;
+    file.set_len(view.size)?;
+    let mut missing = 0;
+    for index in (0..view.size.div_ceil(BLOCK)).filter(|index| view.is_blind() || view.place(*index) != Place::Zeros) {
+        match view.read(disk, slot, index * BLOCK..index * BLOCK + span(index, view.size)) {
+            Ok(bytes) => file.write_all_at(&bytes, index * BLOCK)?,
+            Err(_) => missing += span(index, view.size),
+        }
+    }
+    file.sync_all()?;
+    if missing > 0 {
+        let (partial, _) = create_new(&out.join(&name), ".partial")?;
+        fs::rename(std::mem::replace(&mut to, partial.clone()), partial)?;
+    }
+    Ok(Recovered { volume: label.volume.clone(), path: label.path.clone(), to, size: view.size, missing })
+}
+
+fn create_new(path: &Path, suffix: &str) -> Result<(PathBuf, File)> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    let mut attempt = 0;
+    loop {
+        let mut name = path.as_os_str().to_owned();
+        name.push(if attempt == 0 { suffix.to_owned() } else { format!(".{attempt}{suffix}") });
+        match File::create_new(&name) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => attempt += 1,
+            file => return Ok((name.into(), file?)),
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Moving a file between disks: demotion and promotion.
+
+use std::{io, os::unix::fs::FileExt, sync::Arc};
+
+use larder_protocol::pb::ContentId;
+
+use super::{
+    Store,
+    evict::Claim,
+    index::{Book, Entry},
+    layout::BLOCK,
+    policy::Class,
+    space::Room,
+    state::{Effects, Op, State},
+    view::{Miss, mismatch},
+};
+
+impl Store {
+    /// Moves an idle plain entry to another disk, where it joins `class` or is judged as a newcomer.
+    pub(super) fn relocate(&self, entry: &Arc<Entry>, to: usize, class: Option<Class>) -> bool {
+        let book = *entry.book.lock();
+        let claim = Claim { reach: class.unwrap_or_default().max_reach(), ..Claim::ANY };
+        let Some(mut room) = self.make_room(to, book.charge, &claim) else { return false };
+        let copy = self.new_entry(to, book.group);
+        let moved = self.copy_entry(entry, &copy).is_some_and(|(id, ops)| {
+            let (mut old, mut new) = (entry.state.write(), copy.state.write());
+            self.swap(id, (entry, &mut old), (&copy, &mut new), ops, class, &mut room)
+        });
+        if !moved && let Err(error) = self.disks[to].delete_file(copy.slot) {
+            self.failed(&copy, &error);
+        }
+        moved
+    }
+
+    fn copy_entry(&self, entry: &Arc<Entry>, copy: &Entry) -> Option<(ContentId, Vec<Op>)> {
+        let volume = self.index.lock().group_of(entry).volume.clone();
+        let (id, size, blocks, mut ops) = {
+            let state = entry.state.read();
+            state.view(state.id).filter(|_| state.history.is_none())?;
+            (state.id, state.layout.size, state.layout.from(0).collect::<Vec<_>>(), state.snapshot(&volume))
+        };
+        ops.push(Op::Suspect(false));
+        let write_failed = |error: io::Error| self.failed(copy, &error);
+        let file = self.disks[copy.disk].create_file(copy.slot).map_err(write_failed).ok()?;
+        file.set_len(size).map_err(write_failed).ok()?;
+        for (index, block) in blocks {
+            let range = index * BLOCK..index * BLOCK + u64::from(block.len);
+            let read = entry.state.read().view(id)?.read(&self.disks[entry.disk], entry.slot, range);
+            if let Err(Miss::Damaged(..)) = read {
+                self.damaged(entry, &mismatch());
+            }
+            file.write_all_at(&read.ok()?, index * BLOCK).map_err(write_failed).ok()?;
+        }
+        Some((id, ops))
+    }
+
+    fn swap(
+        &self,
+        id: ContentId,
+        (entry, old): (&Arc<Entry>, &mut State),
+        (copy, new): (&Arc<Entry>, &mut State),
+        mut ops: Vec<Op>,
+        class: Option<Class>,
+        room: &mut Room,
+    ) -> bool {
+        let mut index = self.index.lock();
+        if old.history.is_some() || old.view(id).is_none() || index.pins.contains_key(&id) {
+            return false;
+        }
+        ops.iter().for_each(|op| new.apply(op.clone(), &mut Effects::default()));
+        let book = *entry.book.lock();
+        let class = class.unwrap_or_else(|| index.ledgers[copy.disk].policy.judge(id.low, book.charge, book.used));
+        index.ledgers[entry.disk].policy.remember(id.low, book.used);
+        old.apply(Op::Remove, &mut Effects::default());
+        self.account(&mut index, entry, old, None, None);
+        *copy.book.lock() = Book::new(book.group, book.used);
+        self.account(&mut index, copy, new, Some(class), Some(room));
+        index.ids.insert(id, copy.clone());
+        ops.push(self.last_use(&index, copy));
+        drop(index);
+        for (entry, ops) in [(copy, &ops[..]), (entry, &[Op::Remove])] {
+            if let Err(error) = self.record(entry, ops) {
+                self.failed(entry, &error);
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,80 @@
+//! Evictions that users ask for: by a rule's budget or age, by name and by tag.
+
+use std::{sync::Arc, time::Duration};
+
+use larder_protocol::pb::ContentId;
+
+use super::{
+    Store,
+    index::{Entry, Rule},
+    space::Room,
+};
+
+impl Store {
+    /// Room within a rule's budget, for which its least recently used files go.
+    pub(super) fn make_room_in_group(&self, group: u32, bytes: u64) -> Option<Room> {
+        let space = self.index.lock().groups[group as usize].space.clone();
+        let mut room = space.room();
+        while !room.ensure(bytes) {
+            self.shed_oldest(group, u64::MAX).then_some(())?;
+        }
+        Some(room)
+    }
+
+    /// Evicts a rule's least recently used idle file, if that was last used before `before`.
+    pub(super) fn shed_oldest(&self, group: u32, before: u64) -> bool {
+        let victim = {
+            let index = self.index.lock();
+            let idle =
+                |entry: &&Arc<Entry>| entry.state.try_read().is_some_and(|state| !index.pins.contains_key(&state.id));
+            index.groups[group as usize].members.range(..before).map(|(_, entry)| entry).find(idle).cloned()
+        };
+        victim.map(|entry| self.remove_if_unused(&entry, &mut entry.state.write())).is_some()
+    }
+
+    /// Replaces a volume's rules. Files under a rule that is gone have no limits but the tier's.
+    pub fn set_rules(&self, volume: &str, rules: Vec<Rule>) {
+        let mut index = self.index.lock();
+        rules.iter().for_each(|rule| _ = index.group(volume, &rule.path));
+        for group in index.volumes.get(volume).cloned().unwrap_or_default() {
+            let group = &mut index.groups[group as usize];
+            let given = rules.iter().find(|rule| rule.path == group.rule.path).cloned();
+            group.rule = given.unwrap_or_else(|| Rule { path: group.rule.path.clone(), ..Rule::default() });
+            group.space.set_capacity(group.rule.size.unwrap_or(u64::MAX));
+        }
+    }
+
+    /// Evicts a version now, or else as soon as it is clean and nobody uses it.
+    pub fn evict(&self, id: ContentId) {
+        self.memory.remove(id);
+        let mut index = self.index.lock();
+        let Some(entry) = index.ids.get(&id).cloned() else { return };
+        index.doomed.insert(id);
+        drop(index);
+        let mut state = entry.state.write();
+        self.tidy(&entry, &mut state, Duration::ZERO);
+        if state.id == id {
+            self.remove_if_unused(&entry, &mut state);
+        }
+    }
+
+    /// Evicts a volume's clean files, or those under rules with `tag`.
+    pub fn invalidate(&self, volume: &str, tag: Option<&str>) {
+        for entry in (0..self.disks.len()).flat_map(|disk| self.entries(disk)) {
+            let chosen = {
+                let index = self.index.lock();
+                let group = index.group_of(&entry);
+                *group.volume == *volume && tag.is_none_or(|tag| group.rule.tags.iter().any(|known| known == tag))
+            };
+            let state = entry.state.read();
+            let clean = |id: &ContentId| chosen && state.view(*id).is_some_and(|view| !view.is_held());
+            let ids: Vec<_> = state.ids().filter(clean).collect();
+            drop(state);
+            ids.into_iter().for_each(|id| self.evict(id));
+        }
+        // Without a working disk, memory has files that no entry speaks for.
+        if self.disks.iter().any(|disk| !disk.is_healthy()) {
+            self.memory.clear();
+        }
+    }
+}

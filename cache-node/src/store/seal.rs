@@ -1,0 +1,155 @@
+//! Turning the live file into a version.
+
+use std::os::unix::fs::FileExt;
+
+use larder_protocol::{Result, pb::ContentId};
+use parking_lot::RwLockWriteGuard;
+
+use super::{
+    editor::Editor,
+    layout::{BLOCK, Block, span},
+    scrub::next_used,
+    start::Start,
+    state::{Op, State, Status},
+    versions::GRACE,
+};
+
+impl Editor {
+    /// From now on the file may change without our knowledge.
+    pub fn go_blind(&self) {
+        if let Ok(mut state) = self.lock()
+            && state.edit().is_some_and(|edit| !edit.blind)
+        {
+            self.store.commit_anyway(&self.entry, &mut state, vec![Op::Blind(true)]);
+        }
+    }
+
+    /// Makes the live file a version named `id`, unless it is one already. Returns the version that awaits publishing,
+    /// with its size. `still_blind` is asked once the file is locked.
+    pub fn seal(
+        &self,
+        id: ContentId,
+        durable: bool,
+        still_blind: impl Fn() -> bool,
+    ) -> Result<Option<(ContentId, u64)>> {
+        let (was_durable, news) = {
+            let state = self.entry.state.read();
+            state
+                .history
+                .as_ref()
+                .map_or((false, false), |history| (history.durable, history.moved || history.is_blind()))
+        };
+        // A record must not promise bytes that a power cut could take.
+        if was_durable && news {
+            self.with_file(|file| file.sync_data())?;
+        }
+        let mut state = self.lock()?;
+        let blind = state.edit().is_some_and(|edit| edit.blind);
+        let still_blind = blind && still_blind();
+        let mut copies = Vec::new();
+        let unlocked = RwLockWriteGuard::downgrade_to_upgradable(state);
+        let blocks = if blind { self.compare(&unlocked, still_blind, &mut copies) } else { self.sum(&unlocked) };
+        state = parking_lot::RwLockUpgradableReadGuard::upgrade(unlocked);
+        let done = blocks.and_then(|blocks| {
+            let mut ops = Vec::new();
+            if !blocks.is_empty() || state.history.as_ref().is_some_and(|history| history.moved) {
+                ops.extend(blind.then(|| Op::Touch(blocks.iter().map(|(index, _)| *index).collect())));
+                ops.extend([Op::Resize(state.layout.size), Op::Set(blocks), Op::Seal(id)]);
+                ops.extend(copies.iter().map(|&(index, block, place)| Op::Keep(index, block, place)));
+            }
+            ops.extend((blind && !still_blind).then_some(Op::Blind(false)));
+            if ops.is_empty() { Ok(()) } else { self.commit(&mut state, ops) }
+        });
+        if done.is_err() {
+            copies.into_iter().for_each(|(.., place)| self.store.disks[self.entry.disk].undo.free(place));
+        }
+        done?;
+        let sealed = state.edit().and_then(|edit| edit.sealed).map(|id| (id, state.layout.size));
+        drop(state);
+        if durable && sealed.is_some() {
+            self.sync()?;
+        }
+        Ok(sealed)
+    }
+
+    /// Makes a replica's live file the version `id`, whether or not anything was put in it.
+    pub fn seal_replica(&self, id: ContentId, durable: bool) -> Result<()> {
+        self.mark_changed()?;
+        self.store.abandon(id);
+        self.seal(id, durable, || false).map(drop)
+    }
+
+    /// Turns a replica, made as a copy of the base, into this node's own edit. The copy is a version that nobody knows.
+    pub fn take_over(&self, start: &Start) -> Result<()> {
+        let copy = ContentId::random();
+        self.seal_replica(copy, false)?;
+        self.commit(&mut *self.lock()?, vec![Op::Settle(copy, Status::Gone), start.begin()])
+    }
+
+    pub fn mark_changed(&self) -> Result<()> {
+        let mut state = self.lock()?;
+        let moved = state.history.as_ref().is_some_and(|history| history.moved);
+        if moved { Ok(()) } else { self.commit(&mut state, vec![Op::Touch(Vec::new())]) }
+    }
+
+    /// The master has the sealed version `id`: it is the base from now on.
+    pub fn publish(&self, id: ContentId) -> Result<()> {
+        let mut state = self.lock()?;
+        self.store.commit_anyway(&self.entry, &mut state, vec![Op::Publish(id)]);
+        self.store.tidy(&self.entry, &mut state, GRACE);
+        Ok(())
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.store.sync_entry(&self.entry)
+    }
+
+    /// The base, and the version that awaits publishing, each with its size.
+    pub fn versions(&self) -> Vec<(ContentId, u64)> {
+        let state = self.entry.state.read();
+        let Some(edit) = state.edit() else { return Vec::new() };
+        let sealed = edit.sealed.and_then(|id| Some((id, state.view(id)?.size)));
+        [(edit.base.id, edit.base.size)].into_iter().chain(sealed).collect()
+    }
+
+    /// The touched blocks, each with its checksum.
+    fn sum(&self, state: &State) -> Result<Vec<(u64, Block)>> {
+        let touched = state.history.iter().flat_map(|history| &history.touched);
+        let blocks = touched.filter_map(|index| Some((*index, state.layout.get(*index)?)));
+        blocks
+            .map(|(index, block)| {
+                Ok((index, if block.summed { block } else { Block::of(&self.raw(index, block.len.into())?, true) }))
+            })
+            .collect()
+    }
+
+    /// The blocks that differ from their checksums. With `copy`, the version gets its own copy of each, as far as
+    /// there is room, because the next change will come without warning.
+    fn compare(&self, state: &State, copy: bool, copies: &mut Vec<(u64, Block, u32)>) -> Result<Vec<(u64, Block)>> {
+        let (mut changed, mut next, mut reserved) = (Vec::new(), 0, 0);
+        while let Some(index) = self.with_file(|file| next_used(file, &state.layout, next))? {
+            next = index + 1;
+            let bytes = self.raw(index, span(index, state.layout.size))?;
+            let touched = state.history.as_ref().is_some_and(|history| history.touched.contains(&index));
+            if !touched && state.layout.get(index).unwrap_or(Block::of(&[], true)).matches(&bytes) {
+                continue;
+            }
+            let block = Block::of(&bytes, true);
+            changed.push((index, block));
+            reserved += block.charge();
+            if copy
+                && self.room.lock().ensure(reserved)
+                && let Ok(place) = self.store.disks[self.entry.disk].undo.put(&bytes)
+            {
+                copies.push((index, block, place));
+            }
+        }
+        Ok(changed)
+    }
+
+    fn raw(&self, index: u64, len: u64) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; len as usize];
+        self.with_file(|file| file.read_exact_at(&mut bytes, index * BLOCK))?;
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,196 @@
+//! Beginning an edit: in the file that holds the base, in a new one, or where an earlier process left off.
+
+use std::{io, sync::Arc};
+
+use larder_protocol::{Error, Result, pb::ContentId};
+
+use super::{
+    Store,
+    editor::{Editor, Stop},
+    index::{Entry, OVERHEAD},
+    state::{Base, Edit, Effects, History, Label, Op, Status},
+    versions::GRACE,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// This node's users write the file, and those who have it open must see that.
+    Write,
+    /// It takes in another node's version, and those who have it open must not see that.
+    Replica,
+}
+
+#[derive(Debug, Clone)]
+pub struct Start {
+    pub label: Label,
+    pub base: Base,
+    pub rule: String,
+    pub purpose: Purpose,
+    pub uploads: bool,
+}
+
+impl Start {
+    fn edit(&self) -> Edit {
+        Edit { base: self.base.clone(), replica: self.purpose == Purpose::Replica, attached: true, ..Edit::default() }
+    }
+
+    pub(super) fn begin(&self) -> Op {
+        Op::Begin { label: self.label.clone(), edit: self.edit(), uploads: self.uploads }
+    }
+}
+
+impl Store {
+    pub fn has_backing(&self, id: ContentId) -> bool {
+        let Some(entry) = self.entry(id) else { return false };
+        let (state, index) = (entry.state.read(), self.index.lock());
+        state.ids().any(|id| index.pins_of(id).backings > 0)
+    }
+
+    /// Edits the file that holds the base. None if there is no such file, or it can't be used as it is.
+    pub fn edit_in_place(self: &Arc<Self>, start: &Start) -> Result<Option<Editor>> {
+        let id = start.base.id;
+        let Some(entry) = self.entry(id) else { return Ok(None) };
+        let suspect = entry.state.read().suspect;
+        if suspect && !self.verify(&entry) {
+            return Ok(None);
+        }
+        let mut state = entry.state.write();
+        let Some(view) = state.view(id).filter(|view| view.is_live() && state.edit().is_none()) else {
+            return Ok(None);
+        };
+        let mut ops = vec![start.begin()];
+        match view.status {
+            Status::Foreign if !start.base.dirty => ops.push(Op::Settle(id, Status::Clean)),
+            Status::Foreign if state.layout.missing() == 0 => ops.push(Op::Adopt(id)),
+            Status::Foreign => return Ok(None),
+            _ => {}
+        }
+        if start.purpose == Purpose::Replica {
+            let index = self.index.lock();
+            if state.ids().any(|id| index.pins_of(id).backings > 0) {
+                return Ok(None);
+            }
+        }
+        let disk = &self.disks[entry.disk];
+        let opened = disk
+            .file(entry.slot)
+            .and_then(|file| if state.layout.missing() > 0 { file.set_len(state.layout.size) } else { Ok(()) });
+        if let Err(error) = opened {
+            drop(state);
+            self.damaged(&entry, &error);
+            return Ok(None);
+        }
+        self.commit(&entry, &mut state, ops, None).map_err(|error| self.write_failed(&entry, error))?;
+        let durable = state.history.as_ref().is_some_and(|history| history.durable);
+        drop(state);
+        self.memory.remove(id);
+        let editor = Editor::new(self.clone(), entry.clone());
+        // After a power cut, this record is what tells a torn write from a damaged disk.
+        if durable && start.purpose == Purpose::Write {
+            disk.manifest.sync().map_err(|error| self.write_failed(&entry, error))?;
+        }
+        Ok(Some(editor))
+    }
+
+    /// Makes a complete copy of another node's dirty version one of ours.
+    pub fn adopt(self: &Arc<Self>, start: &Start) -> bool {
+        let id = start.base.id;
+        if self.status(id) == Some(Status::Gone) {
+            self.settle(id, larder_protocol::pb::Fate::Dirty);
+        }
+        if self.status(id) == Some(Status::Foreign) {
+            // Only the status changes, so those who have the file open are not disturbed.
+            drop(self.edit_in_place(&Start { purpose: Purpose::Write, ..start.clone() }));
+        }
+        matches!(self.status(id), Some(Status::Dirty | Status::Clean))
+    }
+
+    /// Drops a version that is of no use as a base, unless this node keeps it for the cluster.
+    pub fn abandon(&self, id: ContentId) {
+        let Some(entry) = self.entry(id) else { return };
+        let mut state = entry.state.write();
+        match state.view(id) {
+            Some(view) if view.is_held() => {}
+            Some(_) if state.history.is_none() => self.remove(&entry, &mut state),
+            Some(view) if !view.is_live() => {
+                self.commit_anyway(&entry, &mut state, vec![Op::Forget(id)]);
+                self.tidy(&entry, &mut state, GRACE);
+            }
+            _ => {}
+        }
+    }
+
+    /// The disk for a new file that may grow to any size: the fastest that is not mostly dirty.
+    fn disk_to_write(&self, size: u64) -> usize {
+        let index = self.index.lock();
+        let ranked = self.ranked_disks(&index);
+        let roomy =
+            |disk: &&usize| self.clean_room(&index, **disk) >= size.max(self.disks[**disk].space.capacity() / 2);
+        let largest = || ranked.iter().max_by_key(|disk| self.clean_room(&index, **disk));
+        ranked.iter().find(roomy).or_else(largest).copied().unwrap_or(0)
+    }
+
+    /// Edits a new file of `size` bytes, all absent. With `as_base`, that file also stands for the clean base.
+    pub fn edit_anew(self: &Arc<Self>, start: &Start, size: u64, expected: u64, as_base: bool) -> Result<Editor, Stop> {
+        let disk = self.disk_to_write(expected);
+        let mut room = self.make_room_to_write(disk, OVERHEAD).map_err(Stop::Short)?;
+        let group = self.index.lock().group(&start.label.volume, &start.rule);
+        let entry = self.new_entry(disk, group);
+        let (id, volume) = (start.base.id, start.label.volume.clone());
+        let mut ops = vec![Op::Create { volume, id, status: Status::Clean, size, inherited: size }];
+        let mut state = entry.state.write();
+        let mut index = self.index.lock();
+        if as_base && !index.ids.contains_key(&id) {
+            index.ids.insert(id, entry.clone());
+        } else {
+            ops.push(Op::History(Box::<History>::default()));
+        }
+        ops.push(start.begin());
+        ops.iter().for_each(|op| state.apply(op.clone(), &mut Effects::default()));
+        self.account(&mut index, &entry, &state, None, Some(&mut room));
+        ops.push(self.last_use(&index, &entry));
+        drop(index);
+        let make = || -> io::Result<()> {
+            let file = self.disks[disk].create_file(entry.slot)?;
+            if size > 0 {
+                file.set_len(size)?;
+            }
+            self.record(&entry, &ops)
+        };
+        if let Err(error) = make() {
+            self.apply(&entry, &mut state, vec![Op::Remove], None);
+            return Err(self.write_failed(&entry, error).into());
+        }
+        drop(state);
+        Ok(Editor::new(self.clone(), entry))
+    }
+
+    /// Takes up an edit that `unpublished` lists. `known` is its base, or its sealed version if the master has that.
+    pub fn resume(self: &Arc<Self>, volume: &str, ino: u64, known: ContentId) -> Result<Editor> {
+        let held: Vec<_> = self.index.lock().ledgers.iter().flat_map(|ledger| ledger.held.values().cloned()).collect();
+        for entry in held {
+            let mut state = entry.state.write();
+            let history = state.history.as_mut().filter(|h| h.label.volume == volume && h.label.ino == ino);
+            let Some(edit) = history.and_then(|history| history.edit.as_mut()) else { continue };
+            if !edit.attached && (edit.base.id == known || edit.sealed == Some(known)) {
+                edit.attached = true;
+                if edit.base.id != known {
+                    self.commit_anyway(&entry, &mut state, vec![Op::Publish(known)]);
+                }
+                drop(state);
+                return Ok(Editor::new(self.clone(), entry));
+            }
+        }
+        Err(Error::new(libc::ENOENT, "this node has no unpublished writes to that file"))
+    }
+
+    pub(super) fn write_failed(&self, entry: &Entry, error: io::Error) -> Error {
+        let errno = match error.raw_os_error() {
+            Some(libc::EFBIG | libc::EINVAL) => return Error::from_errno(libc::EFBIG),
+            Some(libc::ENOSPC | libc::EDQUOT) => libc::ENOSPC,
+            _ => libc::EIO,
+        };
+        self.failed(entry, &error);
+        Error::new(errno, format!("can't write to the cache in {}: {error}", self.disks[entry.disk].dir.display()))
+    }
+}

@@ -1,0 +1,190 @@
+//! The collector, and the other work that is done in the background.
+
+use std::{collections::HashSet, fs, io, sync::Arc};
+
+use super::{
+    Store, disk,
+    evict::Claim,
+    index::{Entry, Standing},
+    layout::BLOCK,
+    policy::Class,
+    versions::GRACE,
+};
+
+/// A manifest shorter than this is never compacted.
+const SHORT_MANIFEST: u64 = 512 << 10;
+
+/// What the background work remembers between rounds.
+pub struct Upkeep {
+    /// Files in lower slots are from before this start. None once they have been swept.
+    first_slot: Option<u64>,
+    /// By disk: the manifest lost records, or was lost.
+    damaged: Vec<bool>,
+    /// By disk: the manifest's size after the last attempt to compact it.
+    compacted: Vec<u64>,
+}
+
+impl Upkeep {
+    pub(super) fn new(first_slot: u64, damaged: Vec<bool>) -> Self {
+        Self { first_slot: Some(first_slot), compacted: vec![0; damaged.len()], damaged }
+    }
+}
+
+impl Store {
+    /// Enforces limits and frees space. It is quick unless there is much to delete.
+    pub fn collect(&self) {
+        let doomed: Vec<_> = self.index.lock().doomed.iter().copied().collect();
+        for entry in doomed.into_iter().filter_map(|id| self.entry(id).filter(|entry| entry.state.read().id == id)) {
+            self.remove_if_unused(&entry, &mut entry.state.write());
+        }
+        let limits: Vec<_> = self.index.lock().groups.iter().map(|g| (g.rule.max_age, g.space.clone())).collect();
+        let now = self.index.lock().clock.tick();
+        for (group, (max_age, space)) in (0..).zip(limits) {
+            while max_age.is_some_and(|age| self.shed_oldest(group, now.saturating_sub(age.as_micros() as u64))) {}
+            while space.is_overfull() && self.shed_oldest(group, u64::MAX) {}
+        }
+        for (at, disk) in self.disks.iter().enumerate() {
+            self.forget_lapsed(at, GRACE);
+            let _alone = disk.evicting.lock();
+            self.empty_trash(at);
+            while disk.space.is_overfull() && self.free_some(at, disk.space.used() - disk.space.capacity(), &Claim::ANY)
+            {
+            }
+        }
+        self.record_uses();
+    }
+
+    /// The work that may take long.
+    pub fn maintain(&self, upkeep: &mut Upkeep) {
+        for (at, disk) in self.disks.iter().enumerate() {
+            if let Err(error) = self.maintain_disk(at, upkeep) {
+                disk.failed(&error);
+            }
+        }
+        upkeep.first_slot = None;
+        let chores = std::mem::take(&mut *self.chores.lock());
+        for (id, entry) in chores.into_iter().filter_map(|id| Some((id, self.entry(id)?))) {
+            let suspect = entry.state.read().suspect;
+            if suspect {
+                self.verify(&entry);
+                continue;
+            }
+            let (fast, pinned) = {
+                let index = self.index.lock();
+                (self.fastest_disk(&index), index.pins.contains_key(&id))
+            };
+            let book = *entry.book.lock();
+            let faster = (self.disks[fast].medium as u8) < self.disks[entry.disk].medium as u8;
+            if faster && book.standing == Standing::Evictable && book.charge <= self.disks[fast].space.capacity() / 2 {
+                if pinned { self.add_chore(id) } else { _ = self.relocate(&entry, fast, Some(Class::Hot)) }
+            }
+        }
+    }
+
+    /// Makes the manifests survive a power cut.
+    pub fn flush(&self) {
+        self.record_uses();
+        for disk in &self.disks {
+            if let Err(error) = disk.manifest.sync() {
+                disk.failed(&error);
+            }
+        }
+    }
+
+    fn record_uses(&self) {
+        let entries = std::mem::take(&mut self.index.lock().unrecorded);
+        for entry in entries.into_values() {
+            let used = self.last_use(&self.index.lock(), &entry);
+            // Losing this costs only the order of eviction.
+            let _ = self.record(&entry, &[used]);
+        }
+    }
+
+    fn maintain_disk(&self, at: usize, upkeep: &mut Upkeep) -> io::Result<()> {
+        let disk = &self.disks[at];
+        if let Some(first_slot) = upkeep.first_slot {
+            self.sweep(at, first_slot, upkeep.damaged[at])?;
+        }
+        if !disk.is_healthy() {
+            return Ok(());
+        }
+        let deleted = disk.manifest.is_deleted();
+        if deleted {
+            tracing::warn!(dir = %disk.dir.display(), "the cache folder was deleted; starting it afresh");
+            disk.reclaim().map_err(io::Error::other)?;
+            for entry in self.entries(at).iter().filter(|entry| !disk.path(entry.slot).exists()) {
+                self.damaged(entry, &io::ErrorKind::NotFound.into());
+            }
+            disk.worked();
+        }
+        let needed = {
+            let ledger = &self.index.lock().ledgers[at];
+            (ledger.policy.count() * 128 + ledger.held.len() * 512) as u64 + disk.space.used() / BLOCK * 16
+        };
+        let overgrown = disk.manifest.size() > SHORT_MANIFEST + 2 * needed.max(upkeep.compacted[at]);
+        if deleted || overgrown || std::mem::take(&mut upkeep.damaged[at]) {
+            let compacted = self.compact(at);
+            upkeep.compacted[at] = disk.manifest.size();
+            compacted?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn compact(&self, at: usize) -> io::Result<()> {
+        let disk = &self.disks[at];
+        disk.manifest.begin_segment()?;
+        self.record_start(disk)?;
+        for entry in self.entries(at) {
+            let state = entry.state.read();
+            if !state.removed {
+                let (volume, used) = {
+                    let index = self.index.lock();
+                    (index.group_of(&entry).volume.clone(), self.last_use(&index, &entry))
+                };
+                let mut ops = state.snapshot(&volume);
+                ops.push(used);
+                self.record(&entry, &ops)?;
+            }
+        }
+        disk.manifest.drop_older_segments()
+    }
+
+    /// Removes what a crash left: files that no entry names, and blocks that were written but not recorded.
+    fn sweep(&self, at: usize, first_slot: u64, damaged: bool) -> io::Result<()> {
+        let disk = &self.disks[at];
+        let entries = self.entries(at);
+        let known: HashSet<_> = entries.iter().map(|entry| entry.slot).collect();
+        for slot in disk.slots().filter(|slot| *slot < first_slot && !known.contains(slot)) {
+            if damaged {
+                // It could be somebody's only copy.
+                let lost = disk.dir.join("lost");
+                tracing::warn!(to = %lost.display(), "moving aside a file that the damaged manifest does not name");
+                disk::make_dirs(&lost)?;
+                fs::rename(disk.path(slot), lost.join(format!("{slot:016x}")))?;
+            } else {
+                disk.delete_file(slot)?;
+            }
+        }
+        for entry in entries {
+            if let Err(error) = self.clear_gaps(&entry) {
+                self.damaged(&entry, &error);
+            }
+        }
+        Ok(())
+    }
+
+    fn clear_gaps(&self, entry: &Arc<Entry>) -> io::Result<()> {
+        let state = entry.state.upgradable_read();
+        if state.layout.missing() == 0 {
+            return Ok(());
+        }
+        let file = self.disks[entry.disk].file(entry.slot)?;
+        let end = state.layout.inherited().div_ceil(BLOCK);
+        let mut from = 0;
+        for index in state.layout.from(0).map(|(index, _)| index).take_while(|index| *index < end).chain([end]) {
+            disk::punch(&file, from * BLOCK..index * BLOCK)?;
+            from = index + 1;
+        }
+        Ok(())
+    }
+}
