@@ -4,5 +4,4 @@ description: A bucket behind a PersistentVolumeClaim, as fast as the node's own 
 type: application
 version: 0.1.0
 appVersion: 0.1.0
-kubeVersion: ">=1.20.0-0"
 keywords: [csi, cache, s3, storage]
