@@ -4,5 +4,6 @@ pub mod counters;
 pub mod data;
 pub mod peer;
 pub mod store;
+pub mod upload;
 
 pub use data::{Recovered, recover};
