@@ -1,9 +1,12 @@
 //! A volume's settings, with every default filled in, and the shape of a node's cache.
 
+mod rules;
+
 use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::rules::{Rule, Rules};
 use crate::{
     Error, Result,
     units::{Size, Span},
@@ -87,6 +90,16 @@ words! {
     }
 }
 
+words! {
+    /// How the files under a rule use the cache.
+    CacheMode {
+        Off = "off",
+        Mirror = "mirror",
+        #[default]
+        WriteThrough = "writeThrough",
+    }
+}
+
 impl WriteMode {
     /// Callers wait for the source.
     pub fn is_synchronous(self) -> bool {
@@ -110,6 +123,7 @@ pub struct VolumeSpec {
     pub passthrough: bool,
     pub imported: Imported,
     pub quota: Option<Size>,
+    pub rules: Rules,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -155,6 +169,7 @@ impl Default for VolumeSpec {
             passthrough: true,
             imported: Imported::default(),
             quota: None,
+            rules: Rules::default(),
         }
     }
 }
@@ -162,6 +177,36 @@ impl Default for VolumeSpec {
 impl VolumeSpec {
     pub fn from_json(json: &str) -> Result<Self> {
         serde_json::from_str(json).map_err(|error| Error::invalid(format!("bad volume settings: {error}")))
+    }
+
+    /// For the file at `path`, from the volume's root.
+    pub fn write_mode_at(&self, path: &str) -> WriteMode {
+        match self.rules.find(path).map(|rule| rule.cache) {
+            Some(CacheMode::Off) => WriteMode::Through,
+            Some(CacheMode::Mirror) => WriteMode::CacheThrough,
+            Some(CacheMode::WriteThrough) | None => self.write_mode,
+        }
+    }
+
+    /// Refuses settings that contradict each other. Errors begin with the field.
+    pub fn check(&self) -> Result<()> {
+        let refuse = |message: String| Err(Error::invalid(message));
+        if self.quota == Some(Size(0)) {
+            return refuse("quota: 0 leaves no room; give a size such as 100Gi, or leave it out for no cap".into());
+        }
+        if self.source.is_some() {
+            return Ok(());
+        }
+        if self.write_mode.is_synchronous() {
+            return refuse(format!("writeMode: {} needs a source; add one, or use cache", self.write_mode));
+        }
+        if self.consistency == Consistency::Always {
+            return refuse("consistency: always needs a source; add one, or use none".into());
+        }
+        match self.rules.list().iter().enumerate().find(|(_, rule)| rule.cache != CacheMode::WriteThrough) {
+            Some((index, rule)) => refuse(format!("rules[{index}].cache: {} needs a source; add one", rule.cache)),
+            None => Ok(()),
+        }
     }
 
     pub fn to_json(&self) -> String {

@@ -62,6 +62,12 @@ impl Span {
     pub const fn secs(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
     }
+
+    /// For the few settings in which a bare number has a meaning.
+    pub fn parse_with_default_unit(text: &str, unit: &str) -> Result<Self, Error> {
+        let bare = text.trim().ends_with(|c: char| c.is_ascii_digit()) && text.trim().parse::<f64>().is_ok();
+        if bare { format!("{}{unit}", text.trim()).parse() } else { text.parse() }
+    }
 }
 
 impl FromStr for Span {
