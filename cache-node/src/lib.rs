@@ -1,9 +1,24 @@
-//! The cache on a node, and the file system over it.
+//! The cache on a node, and the file system over it. A worker is the same without mounts.
+//!
+//! From the kernel down: `fuse` adapts requests to `fs`, the semantics of one mount. A `volume` has the open files,
+//! and its namespace in `meta`, cached under the lease of the `session`. `data` moves bytes between the `store`, peers
+//! and the source. `node` runs the loops around all of it.
+//!
+//! Nothing is served from a cache, ours or the kernel's, beyond the lease, unless the volume is read-only. Data that
+//! is not in the source is on disk before `write` returns, and only the master's word lets it go.
 
 pub mod counters;
 pub mod data;
+pub mod fs;
+mod fuse;
+pub mod locks;
+pub mod meta;
+mod node;
 pub mod peer;
+pub mod session;
 pub mod store;
 pub mod upload;
+pub mod volume;
 
 pub use data::{Recovered, recover};
+pub use node::{Config, Node, run};

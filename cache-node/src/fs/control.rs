@@ -1,0 +1,109 @@
+//! Answers the commands that `larder` sends through the mount.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use larder_protocol::{
+    Error, Result,
+    control::{Progress, Reply, Request, Status},
+    pb::Inode,
+};
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::{Caller, Mount, NodeId};
+
+/// A caller can't be interrupted while it waits for us.
+const FLUSH_ROUND: Duration = Duration::from_millis(500);
+const LONGEST_WALK: Duration = Duration::from_secs(10);
+
+fn encode<T: Serialize>(result: Result<T>) -> Result<Bytes> {
+    let reply = result.map_or_else(|Error { errno, message }| Reply::Error { errno, message }, Reply::Ok);
+    serde_json::to_vec(&reply).map(Bytes::from).map_err(|error| Error::io(error.to_string()))
+}
+
+/// The kernel checks nothing for a `getxattr` but that the caller may read.
+async fn check_may_write(caller: Caller, inode: &Inode) -> Result<()> {
+    let status = tokio::fs::read_to_string(format!("/proc/{}/status", caller.pid)).await.unwrap_or_default();
+    let mut groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default().split_whitespace();
+    let bit = match caller.uid {
+        0 => return Ok(()),
+        uid if uid == inode.uid => libc::S_IWUSR,
+        _ if caller.gid == inode.gid || groups.any(|group| group.parse() == Ok(inode.gid)) => libc::S_IWGRP,
+        _ => libc::S_IWOTH,
+    };
+    if inode.mode & bit == 0 { Err(Error::new(libc::EACCES, "this command needs write permission")) } else { Ok(()) }
+}
+
+impl Mount {
+    pub(super) async fn control(self: &Arc<Self>, caller: Caller, node: NodeId, command: &str) -> Result<Bytes> {
+        match serde_json::from_str(command) {
+            Ok(Request::Stats) => encode(Ok(self.volume.counters.stats(self.passes_through()))),
+            Ok(Request::Status) => encode(self.status(node).await),
+            Ok(Request::Flush { mark }) => encode(self.flush_subtree(caller, node, mark).await),
+            Err(_) => encode::<()>(Err(Error::new(libc::EOPNOTSUPP, "the server is too old for this command"))),
+        }
+    }
+
+    async fn status(&self, node: NodeId) -> Result<Status> {
+        let top = self.inode(self.ino(node)).await?.value;
+        let mut status = Status::default();
+        if self.volume.check_writable().is_ok() || self.volume.session.deadline() > Instant::now() {
+            let usage = self.volume.usage(top.ino).await?;
+            (status.dirty_bytes, status.pending_changes) = (usage.dirty_bytes, usage.pending_changes);
+            status.upload_error = usage.failure.map(|failure| failure.message);
+        }
+        let deadline = Instant::now() + LONGEST_WALK;
+        let mut pages = if top.is_dir() { vec![(top.ino, 0)] } else { Vec::new() };
+        self.count(&top, &mut status);
+        while let Some((directory, after)) = pages.pop() {
+            if Instant::now() > deadline {
+                status.partial = true;
+                break;
+            }
+            let entries = match self.volume.names.list(directory, after).await {
+                Err(error) if error.errno == libc::ENOENT => continue,
+                // What waits for a source that is down is just what the caller wants to know.
+                Err(_) => {
+                    status.partial = true;
+                    break;
+                }
+                Ok(page) => page.value,
+            };
+            pages.extend(entries.last().map(|last| (directory, last.cookie)));
+            for entry in entries {
+                self.count(&entry.inode, &mut status);
+                pages.extend(entry.inode.is_dir().then_some((entry.inode.ino, 0)));
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(status)
+    }
+
+    fn count(&self, inode: &Arc<Inode>, status: &mut Status) {
+        let Some(content) = &inode.content else { return };
+        let written = self.volume.files.observe(inode).and_then(|file| {
+            let view = file.view();
+            view.written.map(|_| view.size())
+        });
+        let residency = self.volume.data.residency(content.content_id());
+        status.files += 1;
+        status.size += written.unwrap_or(content.size);
+        status.dirty_bytes += written.unwrap_or(0).saturating_sub(if content.dirty { content.size } else { 0 });
+        status.cached_bytes += residency.cached_bytes;
+        for (medium, bytes) in residency.tiers {
+            *status.tiers.entry(medium.to_string()).or_default() += bytes;
+        }
+    }
+
+    async fn flush_subtree(&self, caller: Caller, node: NodeId, mark: u64) -> Result<Progress> {
+        let top = self.inode(self.ino(node)).await?.value;
+        check_may_write(caller, &top).await?;
+        if mark == 0 {
+            self.volume.publish_below(top.ino).await?;
+        }
+        let reply = self.volume.flush(top.ino, "", mark, FLUSH_ROUND).await?;
+        let error = reply.failure.map(|failure| failure.message);
+        Ok(Progress { mark: reply.mark, pending_changes: reply.pending_changes, pending_bytes: reply.pending_bytes, error })
+    }
+}

@@ -1,0 +1,131 @@
+//! Open descriptors, and what the kernel holds for each node that has some.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::AtomicBool},
+};
+
+use larder_protocol::{Error, Ino, Result, pb::ContentId};
+use parking_lot::Mutex;
+
+use super::{ALIAS_SHIFT, HandleRecord, Mount, NodeId, Record, Slot};
+use crate::{
+    data::{Backing, Reader},
+    volume::{Access, File},
+};
+
+pub struct Handle {
+    pub id: u64,
+    pub node: NodeId,
+    pub access: Access,
+    pub file: Arc<File>,
+    pub slot: Slot,
+    pub record: Mutex<HandleRecord>,
+    pub reader: Mutex<Option<Arc<Reader>>>,
+    /// It has written, so its `close` must publish.
+    pub wrote: AtomicBool,
+}
+
+impl Handle {
+    pub fn new(file: Arc<File>, slot: Slot, record: HandleRecord) -> Self {
+        let (id, node, access) = (handle_id(slot, &record), record.node, record.access);
+        Self { id, node, access, file, slot, record: record.into(), reader: None.into(), wrote: false.into() }
+    }
+}
+
+/// The request's number keeps a reused slot from answering to an old id.
+pub fn handle_id(slot: Slot, record: &HandleRecord) -> u64 {
+    record.request << 32 | u64::from(slot.0)
+}
+
+pub struct Node {
+    /// The version whose size and pages the kernel has.
+    pub file: Arc<File>,
+    /// The file's epoch when the pages were last known to be good.
+    pub epoch: u64,
+    pub opens: u32,
+    /// The kernel takes only this backing file until every open has ended.
+    pub backing: Option<(u32, Option<Backing>)>,
+}
+
+#[derive(Default)]
+pub struct Handles {
+    pub open: HashMap<u64, Arc<Handle>>,
+    pub nodes: HashMap<NodeId, Node>,
+    /// What is in the kernel's page cache, for as long as it remembers the node.
+    pub pages: HashMap<NodeId, ContentId>,
+    /// The aliases among `nodes`.
+    aliases: HashMap<Ino, Vec<NodeId>>,
+}
+
+impl Handles {
+    /// The node under which to show the `current` version: one that has it open already, else a free one.
+    pub fn choose(&self, ino: Ino, current: Option<&Arc<File>>, avoid_plain: bool) -> NodeId {
+        let has_it = |node: &NodeId| self.nodes.get(node).zip(current).is_some_and(|(n, file)| Arc::ptr_eq(&n.file, file));
+        let plain = (!avoid_plain).then_some(ino);
+        let shared = plain.iter().chain(self.aliases.get(&ino).into_iter().flatten()).copied().find(has_it);
+        let mut free = plain.into_iter().chain((1..1 << (64 - ALIAS_SHIFT)).map(|alias| alias << ALIAS_SHIFT | ino));
+        shared.or_else(|| free.find(|node| !self.nodes.contains_key(node))).unwrap_or(ino)
+    }
+
+    /// `node` describes the handle's node if this is its first open.
+    pub fn insert(&mut self, handle: Arc<Handle>, node: impl FnOnce() -> Node) {
+        let entry = self.nodes.entry(handle.node).or_insert_with(node);
+        entry.opens += 1;
+        if entry.opens == 1 && super::is_alias(handle.node) {
+            self.aliases.entry(handle.file.ino).or_default().push(handle.node);
+        }
+        self.open.insert(handle.id, handle);
+    }
+
+    /// Also returns the node if that was its last open.
+    pub fn remove(&mut self, id: u64) -> Option<(Arc<Handle>, Option<Node>)> {
+        let handle = self.open.remove(&id)?;
+        let node = self.nodes.get_mut(&handle.node)?;
+        node.opens -= 1;
+        if node.opens > 0 {
+            return Some((handle, None));
+        }
+        if let Some(aliases) = self.aliases.get_mut(&handle.file.ino) {
+            aliases.retain(|alias| *alias != handle.node);
+            if aliases.is_empty() {
+                self.aliases.remove(&handle.file.ino);
+            }
+        }
+        let node = self.nodes.remove(&handle.node);
+        Some((handle, node))
+    }
+}
+
+impl Mount {
+    pub(super) fn handle(&self, id: u64) -> Result<Arc<Handle>> {
+        self.handles.lock().open.get(&id).cloned().ok_or_else(|| Error::from_errno(libc::EBADF))
+    }
+
+    /// The version that is open through `node`, if any.
+    pub(super) fn held(&self, node: NodeId) -> Option<Arc<File>> {
+        self.handles.lock().nodes.get(&node).map(|open| open.file.clone())
+    }
+
+    pub(super) fn amend(&self, handle: &Handle, change: impl FnOnce(&mut HandleRecord)) -> Result<()> {
+        let mut record = handle.record.lock();
+        change(&mut record);
+        // A handle that was released meanwhile must not overwrite its slot's next owner.
+        if record.node == 0 { Ok(()) } else { self.ledger.put(handle.slot, &Record::Handle(record.clone())) }
+    }
+
+    /// `file` is about to be written here, so its readers are no longer tied to a version.
+    pub fn readers_follow(&self, file: &Arc<File>) {
+        let readers: Vec<_> = self.handles.lock().open.values().filter(|h| Arc::ptr_eq(&h.file, file)).cloned().collect();
+        for handle in readers {
+            if let Err(error) = self.amend(&handle, |record| record.version = None) {
+                tracing::warn!(%error, "a reader would keep an old version after a restart");
+            }
+        }
+    }
+
+    /// The kernel has dropped a node, and its pages with it.
+    pub fn forget(&self, node: NodeId) {
+        self.handles.lock().pages.remove(&node);
+    }
+}

@@ -1,0 +1,160 @@
+//! Reading and writing through a descriptor.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use bytes::Bytes;
+use larder_protocol::{Error, Result, pb::Lock};
+
+use super::{Caller, Mount, handles::Handle};
+use crate::{
+    data::{Draft, Reader},
+    volume::{Access, Edit},
+};
+
+enum Readable {
+    Draft(Arc<Draft>),
+    Version(Arc<Reader>),
+}
+
+impl Mount {
+    fn readable(&self, handle: &Handle) -> Readable {
+        let inode = {
+            let view = handle.file.view();
+            match &view.draft {
+                Some(draft) => return Readable::Draft(draft.clone()),
+                None => view.inode.clone(),
+            }
+        };
+        let mut reader = handle.reader.lock();
+        reader.take_if(|reader| Some(reader.content_id()) != inode.content.as_ref().and_then(|content| content.id));
+        let new = || Arc::new(self.volume.data.reader(self.volume.file_ref(&inode)));
+        Readable::Version(reader.get_or_insert_with(new).clone())
+    }
+
+    /// Reads at once if the bytes are on this node. Blocks on the disk.
+    pub fn try_read(&self, handle: u64, offset: u64, length: u32) -> Option<Bytes> {
+        match self.readable(&*self.handle(handle).ok()?) {
+            Readable::Version(reader) => reader.try_read(offset, length),
+            Readable::Draft(_) => None,
+        }
+    }
+
+    pub async fn read(&self, handle: u64, offset: u64, length: u32) -> Result<Bytes> {
+        let handle = self.handle(handle)?;
+        loop {
+            let reader = match self.readable(&handle) {
+                Readable::Draft(draft) => return draft.read(offset, length).await,
+                Readable::Version(reader) => reader,
+            };
+            let error = match reader.read(offset, length).await {
+                Err(error) if error.errno == libc::ESTALE => error,
+                result => return result,
+            };
+            // A descriptor that follows the file goes on with the version that replaced this one.
+            self.volume.files.observe(&self.inode(handle.file.ino).await?.value);
+            let view = handle.file.view();
+            if view.draft.is_none() && view.content_id() == reader.content_id() {
+                return Err(error);
+            }
+        }
+    }
+
+    /// Writes at once if nothing has to be waited for. Blocks on the disk.
+    pub fn try_write(&self, handle: u64, offset: u64, data: &[u8]) -> Option<Result<()>> {
+        let handle = self.handle(handle).ok().filter(|handle| !handle.record.lock().fenced)?;
+        self.volume.check_writable().ok()?;
+        handle.wrote.store(true, Relaxed);
+        let result = self.volume.try_write(&handle.file, offset, data)?;
+        self.expire_twin(&handle);
+        Some(result)
+    }
+
+    /// Appends if there is no offset.
+    pub async fn write(
+        self: &Arc<Self>,
+        caller: Caller,
+        handle: u64,
+        offset: Option<u64>,
+        data: Bytes,
+        drop_privileges: bool,
+    ) -> Result<()> {
+        let handle = self.handle(handle)?;
+        if drop_privileges {
+            self.drop_privileges(handle.file.ino).await?;
+        }
+        let place = |end| {
+            let earlier = handle.record.lock().append.filter(|(request, _)| *request == caller.request);
+            let offset = earlier.map_or(end, |(_, offset)| offset);
+            self.amend(&handle, |record| record.append = Some((caller.request, offset))).map(|()| offset)
+        };
+        let edit = match offset {
+            Some(offset) => Edit::Write { offset, data },
+            None => Edit::Append { data, place: Box::new(place) },
+        };
+        self.edit(&handle, edit).await
+    }
+
+    /// Whether a stranger's write would have a set-id bit to clear.
+    pub fn is_privileged(&self, handle: u64) -> bool {
+        self.handle(handle).is_ok_and(|handle| handle.file.view().inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0)
+    }
+
+    pub async fn allocate(&self, handle: u64, offset: u64, length: u64, mode: i32) -> Result<()> {
+        let zero = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+        if mode & !(zero | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+            return Err(Error::from_errno(libc::EOPNOTSUPP));
+        }
+        let (zero, keep_size) = (mode & zero != 0, mode & libc::FALLOC_FL_KEEP_SIZE != 0);
+        self.edit(&*self.handle(handle)?, Edit::Allocate { offset, length, zero, keep_size }).await
+    }
+
+    pub(super) async fn edit(&self, handle: &Handle, edit: Edit<'_>) -> Result<()> {
+        self.check_fence(handle).await?;
+        handle.wrote.store(true, Relaxed);
+        self.volume.edit(&handle.file, edit).await?;
+        self.expire_twin(handle);
+        Ok(())
+    }
+
+    /// Waits for the lease first, as only its renewal tells whether the locks were lost.
+    pub(super) async fn check_fence(&self, handle: &Handle) -> Result<()> {
+        self.volume.session.leased().await?;
+        if handle.record.lock().fenced {
+            return Err(Error::io("this descriptor's locks ended with the node's lease; open the file again"));
+        }
+        Ok(())
+    }
+
+    /// The kernel updates only the node that was written through.
+    fn expire_twin(&self, handle: &Handle) {
+        if super::is_alias(handle.node) {
+            self.expire(handle.file.ino);
+        }
+    }
+
+    /// `close`: publishes, and ends the closing process's locks.
+    pub async fn flush(self: &Arc<Self>, id: u64, owner: u64) -> Result<()> {
+        let handle = self.handle(id)?;
+        let mut result = self.notice_mapped_writes(&handle).await;
+        // Pages of a mapping are written back through any of the node's descriptors.
+        let owed = handle.wrote.load(Relaxed) || handle.file.view().written.is_some();
+        if result.is_ok() && owed {
+            result = self.volume.commit(&handle.file, false).await;
+        }
+        let everything = Lock { owner, end: u64::MAX, ..Lock::default() };
+        result.and(self.locks.unlock(&self.volume, handle.file.ino, everything).await)
+    }
+
+    pub async fn fsync(&self, id: u64) -> Result<()> {
+        let handle = self.handle(id)?;
+        if self.volume.check_writable().is_err() && !handle.wrote.load(Relaxed) {
+            return Ok(());
+        }
+        self.notice_mapped_writes(&handle).await?;
+        self.volume.fsync(&handle.file).await
+    }
+
+    pub(super) async fn notice_mapped_writes(&self, handle: &Handle) -> Result<()> {
+        if handle.access == Access::Untracked { self.edit(handle, Edit::Prepare).await } else { Ok(()) }
+    }
+}

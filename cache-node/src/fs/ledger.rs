@@ -1,0 +1,147 @@
+//! What a successor must know to serve a mount's open descriptors.
+//!
+//! The ledger is a memory file that the mount's holder keeps beside the FUSE descriptor, so it lasts exactly as long
+//! as the mount. It is an array of slots, each changed by one `pwrite` within a page, which a crash can't tear.
+
+use std::{fs::File, os::unix::fs::FileExt};
+
+use larder_protocol::{Error, Ino, Result, pb::ContentId};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::NodeId;
+use crate::volume::Access;
+
+const VERSION: u32 = 1;
+const SLOT: usize = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Slot(pub(super) u32);
+
+/// Variants and fields are only ever added at the end: the zeros that pad a slot read as their absence.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Record {
+    Free,
+    Header { version: u32, client: u64 },
+    Handle(HandleRecord),
+    Lock { ino: Ino, handle: u64, owner: u64, pid: u32, start: u64, end: u64, exclusive: bool },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HandleRecord {
+    /// The request that opened it.
+    pub request: u64,
+    pub node: NodeId,
+    pub access: Access,
+    /// The version that it keeps, and its size. None if it follows the file.
+    pub version: Option<(ContentId, u64)>,
+    pub backing: Option<u32>,
+    /// The last append's request and offset, so that a repeat lands on the same bytes.
+    pub append: Option<(u64, u64)>,
+    /// Its locks ended with a lease.
+    pub fenced: bool,
+}
+
+pub(super) type Records = Vec<(Slot, Record)>;
+
+pub struct Ledger {
+    file: File,
+    client: u64,
+    free: Mutex<Free>,
+}
+
+struct Free {
+    slots: Vec<Slot>,
+    end: u32,
+}
+
+impl Ledger {
+    /// Also returns what it holds, or None if no process has served this mount before.
+    pub(super) fn open(file: File) -> Result<(Self, Option<Records>)> {
+        let mut bytes = vec![0; file.metadata()?.len() as usize];
+        file.read_exact_at(&mut bytes, 0)?;
+        let mut slots = (0..).map(Slot).zip(bytes.chunks(SLOT).map(postcard::from_bytes::<Record>));
+        let free = Free { slots: Vec::new(), end: bytes.len().div_ceil(SLOT).max(1) as u32 };
+        let mut ledger = Self { file, client: rand::random(), free: free.into() };
+        match slots.next() {
+            None => {
+                ledger.put(Slot(0), &Record::Header { version: VERSION, client: ledger.client })?;
+                return Ok((ledger, None));
+            }
+            Some((_, Ok(Record::Header { version: VERSION, client }))) => ledger.client = client,
+            Some(_) => return Err(Error::io("a newer version of Larder served this mount; run that, or mount again")),
+        }
+        let mut records = Vec::new();
+        for (slot, record) in slots {
+            match record {
+                Ok(Record::Free) => ledger.free.get_mut().slots.push(slot),
+                Ok(record) => records.push((slot, record)),
+                Err(error) => tracing::warn!(%error, "skipping a record that this version does not know"),
+            }
+        }
+        Ok((ledger, Some(records)))
+    }
+
+    /// Tells this mount's requests from all others at the master.
+    pub fn client(&self) -> u64 {
+        self.client
+    }
+
+    pub fn add(&self, record: &Record) -> Result<Slot> {
+        let slot = {
+            let mut free = self.free.lock();
+            free.slots.pop().unwrap_or_else(|| {
+                free.end += 1;
+                Slot(free.end - 1)
+            })
+        };
+        self.put(slot, record).map(|()| slot)
+    }
+
+    pub fn put(&self, slot: Slot, record: &Record) -> Result<()> {
+        let mut bytes = [0; SLOT];
+        postcard::to_slice(record, &mut bytes).map_err(|error| Error::io(format!("can't record a handle: {error}")))?;
+        Ok(self.file.write_all_at(&bytes, u64::from(slot.0) * SLOT as u64)?)
+    }
+
+    pub fn remove(&self, slot: Slot) -> Result<()> {
+        self.put(slot, &Record::Free)?;
+        self.free.lock().slots.push(slot);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_successor_finds_the_largest_record_and_reuses_free_slots() {
+        let file = tempfile::tempfile().unwrap();
+        let (first, inherited) = Ledger::open(file.try_clone().unwrap()).unwrap();
+        assert!(inherited.is_none());
+        let record = Record::Handle(HandleRecord {
+            request: u64::MAX,
+            node: u64::MAX,
+            access: Access::Untracked,
+            version: Some((ContentId { high: u64::MAX, low: u64::MAX }, u64::MAX)),
+            backing: Some(u32::MAX),
+            append: Some((u64::MAX, u64::MAX)),
+            fenced: true,
+        });
+        let (freed, kept) = (first.add(&record).unwrap(), first.add(&record).unwrap());
+        first.remove(freed).unwrap();
+
+        let (second, inherited) = Ledger::open(file).unwrap();
+        assert_eq!((second.client(), inherited), (first.client(), Some(vec![(kept, record.clone())])));
+        assert_eq!((second.add(&record).unwrap(), second.add(&record).unwrap()), (freed, Slot(3)));
+    }
+
+    #[test]
+    fn a_newer_ledger_is_refused() {
+        let file = tempfile::tempfile().unwrap();
+        let (ledger, _) = Ledger::open(file.try_clone().unwrap()).unwrap();
+        ledger.put(Slot(0), &Record::Header { version: VERSION + 1, client: 1 }).unwrap();
+        assert!(Ledger::open(file).is_err_and(|error| error.message.contains("newer version")));
+    }
+}

@@ -1,0 +1,108 @@
+//! File system semantics for one mount, with no FUSE types: tests drive it without a kernel.
+//!
+//! The kernel's node id is the master's inode number, so it means the same to a successor. When that node is
+//! taken (open on an older version, or known under a stale name) the file gets an *alias*: the same number with a
+//! count in the top bits. The kernel caches nothing about an alias, so aliases never need invalidating.
+
+mod attributes;
+mod control;
+mod handles;
+mod invalidate;
+mod io;
+mod ledger;
+mod locking;
+mod names;
+mod open;
+mod restore;
+mod xattr;
+
+use std::{
+    fs::File,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+pub use attributes::{Attributes, Change, Space};
+use handles::Handles;
+use larder_protocol::{Ino, pb};
+pub use ledger::{HandleRecord, Ledger, Record, Slot};
+pub use names::{Listed, NewFile};
+pub use open::{Io, Opened};
+use parking_lot::Mutex;
+pub use restore::Inheritance;
+
+use crate::{locks::Locks, volume::Volume};
+
+pub type NodeId = u64;
+
+pub const ROOT: NodeId = 1;
+const ALIAS_SHIFT: u32 = 48;
+
+/// What the file system asks of the kernel. Every call may block.
+pub trait Kernel: Send + Sync {
+    /// Takes no lock. False if the kernel does not know the node.
+    fn expire_attributes(&self, node: NodeId) -> bool;
+    /// Waits for reads and writes of those pages.
+    fn drop_pages(&self, node: NodeId);
+    /// Waits for the directory's lock.
+    fn drop_name(&self, parent: NodeId, name: &str);
+    fn can_pass_through(&self) -> bool;
+    /// Offers a file for passthrough, and returns its backing id.
+    fn register(&self, file: &File) -> Option<u32>;
+    fn unregister(&self, backing: u32);
+}
+
+/// Who asks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Caller {
+    /// The same when a request is sent again.
+    pub request: u64,
+    /// The last process may have acted on it.
+    pub repeat: bool,
+    pub pid: u32,
+    pub uid: u32,
+    pub gid: u32,
+}
+
+pub struct Mount {
+    pub volume: Arc<Volume>,
+    locks: Arc<Locks>,
+    kernel: Arc<dyn Kernel>,
+    ledger: Arc<Ledger>,
+    handles: Mutex<Handles>,
+    doubts: Mutex<invalidate::Doubts>,
+    closed: AtomicBool,
+}
+
+impl Mount {
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Relaxed)
+    }
+
+    /// The kernel has ended the connection, and will release nothing.
+    pub async fn close(self: &Arc<Self>) {
+        self.closed.store(true, Relaxed);
+        let open: Vec<_> = self.handles.lock().open.keys().copied().collect();
+        for handle in open {
+            self.release(handle).await;
+        }
+    }
+
+    fn ino(&self, node: NodeId) -> Ino {
+        if node == ROOT { self.volume.root } else { node & ((1 << ALIAS_SHIFT) - 1) }
+    }
+
+    fn node(&self, ino: Ino) -> NodeId {
+        if ino == self.volume.root { ROOT } else { ino }
+    }
+
+    fn request_id(&self, caller: Caller) -> pb::RequestId {
+        pb::RequestId { client: self.ledger.client(), serial: caller.request }
+    }
+}
+
+fn is_alias(node: NodeId) -> bool {
+    node >> ALIAS_SHIFT != 0
+}

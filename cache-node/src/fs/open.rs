@@ -1,0 +1,221 @@
+//! Opening and releasing files, and choosing how the kernel reaches their bytes.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use larder_protocol::{
+    Error, Ino, Result,
+    pb::{self, Inode, mutate_request::Change},
+};
+use tokio::task::block_in_place;
+
+use super::{
+    Attributes, Caller, HandleRecord, Mount, NewFile, NodeId, Record,
+    attributes::without_privileges,
+    handles::{Handle, Node},
+    names::named,
+};
+use crate::{
+    data::Backing,
+    volume::{Access, Edit},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Io {
+    /// Through the page cache, whose pages are still good if `keep`.
+    Cached { keep: bool },
+    /// Every read and write comes to us.
+    Direct,
+    /// The kernel reads the cache file itself.
+    Passthrough { backing: u32 },
+    /// As `Direct`, on a node that others have open for passthrough. Mappings go to the cache file.
+    Joined { backing: u32 },
+}
+
+#[derive(Debug)]
+pub struct Opened {
+    pub handle: u64,
+    pub io: Io,
+    pub writable: bool,
+}
+
+impl Mount {
+    pub async fn open(self: &Arc<Self>, caller: Caller, node: NodeId, flags: i32, drop_privileges: bool) -> Result<Opened> {
+        let (ino, truncate) = (self.ino(node), flags & libc::O_TRUNC != 0);
+        if flags & libc::O_ACCMODE != libc::O_RDONLY || truncate {
+            self.volume.check_writable()?;
+        }
+        if self.in_doubt(node) {
+            return Err(self.refuse(caller, ino));
+        }
+        self.undo_open(caller).await;
+        let inode = if self.checks_source() { self.checked_inode(ino).await? } else { self.inode(ino).await?.value };
+        let (handle, opened) = self.attach(caller, node, &inode, flags)?;
+        let prepared = async {
+            if drop_privileges {
+                self.drop_privileges(ino).await?;
+            }
+            if truncate {
+                self.edit(&handle, Edit::Truncate { size: 0 }).await
+            } else {
+                self.notice_mapped_writes(&handle).await
+            }
+        };
+        if let Err(error) = prepared.await {
+            self.release(handle.id).await;
+            return Err(error);
+        }
+        Ok(opened)
+    }
+
+    /// The inode after the master has compared it with the source.
+    async fn checked_inode(&self, ino: Ino) -> Result<Arc<Inode>> {
+        let known = self.inode(ino).await?.value;
+        let checked = self.volume.names.inode_at_master(ino, true).await;
+        if !checked.as_ref().is_ok_and(|checked| checked.value.revision == known.revision) {
+            self.expire(ino);
+        }
+        match checked {
+            Err(error) if error.errno == libc::ENOENT => Err(Error::from_errno(libc::ESTALE)),
+            checked => Ok(checked?.value),
+        }
+    }
+
+    pub async fn create(
+        self: &Arc<Self>,
+        caller: Caller,
+        (parent, name): (NodeId, &str),
+        mode: u32,
+        flags: i32,
+    ) -> Result<(Attributes, Opened)> {
+        self.undo_open(caller).await;
+        let _busy = self.busy(self.ino(parent));
+        let new = NewFile { mode: libc::S_IFREG | mode & 0o7777, ..NewFile::default() };
+        let create = pb::Create { writing: true, ..self.creation(caller, parent, name, new)? };
+        let (session, reply) = match self.mutate(Some(caller), Change::Create(create), None).await {
+            // Another node was first. The kernel looks again, and checks that the caller may open that file.
+            Err(error) if error.errno == libc::EEXIST && flags & libc::O_EXCL == 0 => {
+                return Err(Error::from_errno(libc::ESTALE));
+            }
+            reply => reply?,
+        };
+        let inode = named(&reply.value)?;
+        let entry = self.entry(caller, parent, inode.clone(), reply.ttl());
+        // Even a read-only creator owes the publication that sends the empty file to the source.
+        let (handle, opened) = self.attach(caller, entry.node, &inode, flags | libc::O_TRUNC)?;
+        handle.wrote.store(true, Relaxed);
+        self.volume.created(&handle.file, session, reply.value.token.filter(|_| !caller.repeat)).await;
+        Ok((entry, opened))
+    }
+
+    /// The last process may have recorded this open and died before it could answer.
+    async fn undo_open(self: &Arc<Self>, caller: Caller) {
+        let same = |handle: &&Arc<Handle>| handle.record.lock().request == caller.request;
+        let earlier = caller.repeat.then(|| self.handles.lock().open.values().find(same).map(|handle| handle.id));
+        if let Some(id) = earlier.flatten() {
+            self.release(id).await;
+        }
+    }
+
+    fn attach(&self, caller: Caller, node: NodeId, inode: &Arc<Inode>, flags: i32) -> Result<(Arc<Handle>, Opened)> {
+        let mode = flags & libc::O_ACCMODE;
+        let writable = mode != libc::O_RDONLY || flags & libc::O_TRUNC != 0;
+        let retrying = self.was_refused(caller, inode.ino);
+        // Registered outside the lock, and given back if the node turns out to be open.
+        let mut offer = if writable || self.held(node).is_some() { None } else { self.offer(inode) };
+
+        let mut handles = self.handles.lock();
+        let open = handles.nodes.get(&node);
+        let shared = open.and_then(|open| open.backing.as_ref()).map(|(backing, _)| *backing);
+        let access = match shared {
+            Some(_) if mode == libc::O_RDWR => Access::Untracked,
+            _ if writable => Access::Write,
+            _ => Access::Read,
+        };
+        let file = self.volume.files.enter(inode, access);
+        let (id, epoch, size, quiet) = {
+            let view = file.view();
+            (view.content_id(), view.epoch, view.size(), view.writers == 0 && view.draft.is_none())
+        };
+        let fits = open.is_none() && quiet && inode.content.as_ref().is_some_and(|content| content.content_id() == id);
+        if let Some((backing, _)) = offer.take_if(|_| !fits) {
+            self.kernel.unregister(backing);
+        }
+        let same_version = open.is_none_or(|open| Arc::ptr_eq(&open.file, &file));
+        let backing = shared.or(offer.as_ref().map(|(backing, _)| *backing));
+        let io = match backing {
+            // The name will lead to an alias. If that didn't help, as on a bind mount, go past the kernel's copy.
+            _ if !same_version && !retrying => Err(self.refuse(caller, inode.ino)),
+            Some(backing) if !writable && same_version && open.is_none_or(|open| open.epoch == epoch) => {
+                Ok(Io::Passthrough { backing })
+            }
+            Some(backing) => Ok(Io::Joined { backing }),
+            // Appends land where this node says, not where the kernel would put its pages.
+            None if !same_version || mode == libc::O_WRONLY || (writable && flags & libc::O_APPEND != 0) => Ok(Io::Direct),
+            None => Ok(Io::Cached { keep: handles.pages.get(&node) == Some(&id) }),
+        };
+        let version = quiet.then_some((id, size));
+        let record = HandleRecord { request: caller.request, node, access, version, backing, append: None, fenced: false };
+        let recorded = io.and_then(|io| Ok((io, self.ledger.add(&Record::Handle(record.clone()))?)));
+        let (io, slot) = recorded.inspect_err(|_| {
+            offer.iter().for_each(|(backing, _)| self.kernel.unregister(*backing));
+            self.volume.files.leave(&file, access);
+        })?;
+
+        // Any other open makes the kernel drop its pages.
+        match io {
+            Io::Cached { .. } => handles.pages.insert(node, id),
+            _ => handles.pages.remove(&node),
+        };
+        let handle = Arc::new(Handle::new(file.clone(), slot, record));
+        let backing = offer.map(|(id, backing)| (id, Some(backing)));
+        handles.insert(handle.clone(), || Node { file, epoch, opens: 0, backing });
+        drop(handles);
+
+        if retrying {
+            self.admit(caller, inode.ino);
+        }
+        let counters = &self.volume.counters;
+        counters.opens.add((mode != libc::O_WRONLY && flags & libc::O_TRUNC == 0).into());
+        counters.passthrough_opens.add(matches!(io, Io::Passthrough { .. }).into());
+        let opened = Opened { handle: handle.id, io, writable };
+        Ok((handle, opened))
+    }
+
+    fn offer(&self, inode: &Inode) -> Option<(u32, Backing)> {
+        let content = inode.content.as_ref().filter(|content| content.size > 0 && self.passes_through())?;
+        block_in_place(|| {
+            let backing = self.volume.data.backing(content.content_id())?;
+            // If the cache file has vanished, an ordinary read finds that out and mends it.
+            Some((self.kernel.register(&backing.open().ok()?)?, backing))
+        })
+    }
+
+    pub(super) fn passes_through(&self) -> bool {
+        self.kernel.can_pass_through() && self.volume.spec().passthrough
+    }
+
+    pub(super) async fn drop_privileges(self: &Arc<Self>, ino: Ino) -> Result<()> {
+        let mode = self.inode(ino).await?.value.mode;
+        let left = without_privileges(mode);
+        if left == mode {
+            return Ok(());
+        }
+        self.set_attributes(None, pb::SetAttributes { ino, mode: Some(left & 0o7777), ..Default::default() }).await
+    }
+
+    /// Releasing twice does nothing.
+    pub async fn release(self: &Arc<Self>, id: u64) {
+        let Some((handle, node)) = self.handles.lock().remove(id) else { return };
+        // The ledger goes first: a successor may leak a backing id, but must never reuse a closed one.
+        handle.record.lock().node = 0;
+        if let Err(error) = self.ledger.remove(handle.slot) {
+            tracing::warn!(%error, "can't record that a file was closed");
+        }
+        if let Some((backing, _pin)) = node.and_then(|node| node.backing) {
+            self.kernel.unregister(backing);
+        }
+        handle.reader.lock().take();
+        self.volume.release(&handle.file, handle.access).await;
+        self.release_locks(&handle).await;
+    }
+}

@@ -1,0 +1,87 @@
+//! What we tell the kernel unasked. fuser's notifier hides whether the kernel knew a node, and can't resend.
+
+use std::{
+    fs::File,
+    io::IoSlice,
+    os::fd::{AsFd, OwnedFd},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use fuser::BackingId;
+use rustix::io::Errno;
+
+use super::sys;
+use crate::fs::{Kernel, NodeId};
+
+const INVAL_INODE: i32 = 2;
+const INVAL_ENTRY: i32 = 3;
+const RESEND: i32 = 7;
+
+pub struct Device {
+    fuse: OwnedFd,
+    pub(super) passthrough: AtomicBool,
+    pub(super) can_resend: AtomicBool,
+}
+
+impl Device {
+    pub fn new(fuse: OwnedFd) -> Self {
+        Self { fuse, passthrough: false.into(), can_resend: false.into() }
+    }
+
+    fn notify(&self, code: i32, body: &[&[u8]]) -> Result<(), Errno> {
+        let body = body.concat();
+        let header = [&(16 + body.len() as u32).to_ne_bytes()[..], &code.to_ne_bytes(), &[0; 8]].concat();
+        let result = rustix::io::writev(&self.fuse, &[IoSlice::new(&header), IoSlice::new(&body)]).map(drop);
+        result.inspect_err(|errno| {
+            if ![Errno::NOENT, Errno::NODEV].contains(errno) {
+                tracing::warn!(code, %errno, "the kernel refused a notification");
+            }
+        })
+    }
+
+    fn invalidate(&self, node: NodeId, from: i64) -> bool {
+        self.notify(INVAL_INODE, &[&node.to_ne_bytes(), &from.to_ne_bytes(), &[0; 8]]).is_ok()
+    }
+
+    /// Has the kernel send again every request that an earlier process took and did not answer.
+    pub(super) fn resend(&self) -> Result<(), Errno> {
+        self.notify(RESEND, &[])
+    }
+}
+
+impl Kernel for Device {
+    fn expire_attributes(&self, node: NodeId) -> bool {
+        self.invalidate(node, -1)
+    }
+
+    fn drop_pages(&self, node: NodeId) {
+        self.invalidate(node, 0);
+    }
+
+    fn drop_name(&self, parent: NodeId, name: &str) {
+        let length = (name.len() as u32).to_ne_bytes();
+        let _ = self.notify(INVAL_ENTRY, &[&parent.to_ne_bytes(), &length, &[0; 4], name.as_bytes(), &[0]]);
+    }
+
+    fn can_pass_through(&self) -> bool {
+        self.passthrough.load(Relaxed)
+    }
+
+    fn register(&self, file: &File) -> Option<u32> {
+        let error = match BackingId::create_raw(&self.fuse, file) {
+            Ok(id) => return Some(id),
+            Err(error) => error,
+        };
+        let lasting = matches!(error.raw_os_error(), Some(libc::EPERM | libc::ELOOP | libc::EOPNOTSUPP | libc::ENOTTY));
+        if lasting && self.passthrough.swap(false, Relaxed) {
+            tracing::warn!(%error, "passthrough is off: it needs CAP_SYS_ADMIN, and a cache that is not on overlayfs");
+        }
+        None
+    }
+
+    fn unregister(&self, backing: u32) {
+        if let Err(error) = sys::close_backing(self.fuse.as_fd(), backing) {
+            tracing::debug!(%error, backing, "can't close a backing file");
+        }
+    }
+}

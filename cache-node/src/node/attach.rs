@@ -1,0 +1,107 @@
+//! Takes up the mounts that a holder offers.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use larder_protocol::{
+    Result,
+    handover::{Connection, Server},
+};
+use parking_lot::Mutex;
+use tokio::{runtime::Handle, sync::watch, time::timeout};
+
+use super::Node;
+use crate::{
+    fs::{Inheritance, Mount},
+    fuse::{self, Device},
+};
+
+/// How long a starting node waits for a holder, whose mounts may have locks to claim.
+const HOLDER_WAIT: Duration = Duration::from_secs(2);
+/// A holder offers all its mounts at once.
+const OFFER_GAP: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    offered: usize,
+    synced: bool,
+    /// The session is being opened, so locks can be claimed no longer.
+    gathered: bool,
+}
+
+pub struct Attachments {
+    node: Arc<Node>,
+    runtime: Handle,
+    served: Arc<Mutex<HashMap<u64, Arc<Connection>>>>,
+    progress: watch::Sender<Progress>,
+}
+
+impl Attachments {
+    pub fn new(node: Arc<Node>) -> Arc<Self> {
+        Arc::new(Self { node, runtime: Handle::current(), served: Arc::default(), progress: watch::Sender::default() })
+    }
+
+    /// Returns once the ledgers of waiting mounts have been read.
+    pub async fn gather(&self) {
+        let mut progress = self.progress.subscribe();
+        loop {
+            let Progress { offered, synced, .. } = *progress.borrow_and_update();
+            if synced || timeout(if offered == 0 { HOLDER_WAIT } else { OFFER_GAP }, progress.changed()).await.is_err() {
+                break;
+            }
+        }
+        self.progress.send_modify(|progress| progress.gathered = true);
+    }
+
+    /// Returns once those mounts are served.
+    pub async fn settled(&self) {
+        let _ = self.progress.subscribe().wait_for(|progress| progress.synced || progress.offered == 0).await;
+    }
+
+    pub fn any_alive(&self) -> bool {
+        !self.connections().is_empty()
+    }
+}
+
+impl Server for Attachments {
+    fn attach(&self, connection: &Arc<Connection>) -> Result<()> {
+        let id = connection.id();
+        if self.served.lock().contains_key(&id) {
+            return Ok(());
+        }
+        let state = connection.state.try_clone()?.into();
+        let inheritance = {
+            // The borrow keeps `gather` from ending halfway through.
+            let progress = self.progress.borrow();
+            Inheritance::read(state, (!progress.gathered).then_some(&*self.node.locks))?
+        };
+        self.progress.send_modify(|progress| progress.offered += 1);
+        let (device, resumed) = (Arc::new(Device::new(connection.fuse.try_clone()?)), inheritance.resumed);
+        let mount = self.runtime.block_on(async {
+            let volume = self.node.volume(&connection.volume).await?;
+            Mount::start(volume, self.node.locks.clone(), device.clone(), inheritance).await
+        })?;
+        self.node.fence_lost_locks();
+
+        self.served.lock().insert(id, connection.clone());
+        let (served, closing, runtime) = (self.served.clone(), mount.clone(), self.runtime.clone());
+        let ended = move || {
+            served.lock().remove(&id);
+            runtime.spawn(async move { closing.close().await });
+        };
+        fuse::serve(connection, device, mount, resumed, self.runtime.clone(), ended).inspect_err(|_| {
+            self.served.lock().remove(&id);
+        })
+    }
+
+    fn connections(&self) -> Vec<Arc<Connection>> {
+        self.served.lock().values().filter(|connection| connection.is_alive()).cloned().collect()
+    }
+
+    fn synced(&self) {
+        self.progress.send_modify(|progress| progress.synced = true);
+    }
+
+    fn grace_period(&self) -> Duration {
+        self.node.session.grace
+    }
+}

@@ -1,0 +1,174 @@
+//! The node's half of the lease protocol.
+
+use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use larder_protocol::{
+    Error, Ino, Result,
+    pb::{self, TokenKind, event::Kind},
+};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Node;
+
+const REPORT_EVERY: Duration = Duration::from_secs(5);
+/// Twice the time for which the master holds a KeepAlive.
+const PATIENCE: Duration = Duration::from_secs(6);
+/// Longer than any lease.
+const INHERITED_FOR: Duration = Duration::from_secs(30);
+
+impl Node {
+    pub(super) async fn keep_alive(self: Arc<Self>) {
+        let started = Instant::now();
+        let mut complained = None;
+        loop {
+            match self.open_session(started).await {
+                Ok(id) => {
+                    complained = None;
+                    let error = tokio::select! {
+                        Err(error) = self.renew(id) => error,
+                        () = self.session.ended(id) => Error::new(Error::NO_SESSION, "the master does not know it"),
+                    };
+                    tracing::info!(%error, "the session has ended");
+                    self.session.end(id);
+                }
+                Err(error) => {
+                    if complained.replace(error.errno) != Some(error.errno) {
+                        tracing::warn!(%error, "waiting for a master");
+                    }
+                    sleep(Duration::from_millis(200)).await;
+                }
+            }
+        }
+    }
+
+    async fn open_session(self: &Arc<Self>, started: Instant) -> Result<u64> {
+        let volumes = self.open_volumes();
+        let mut writing: Vec<_> = volumes.iter().flat_map(|volume| volume.files.written()).collect();
+        if !*self.recovered.borrow() {
+            writing.extend(self.data.unpublished().iter().map(|left| left.label.ino));
+        }
+        let request = pb::OpenSessionRequest {
+            member: Some(self.member.clone()),
+            directories: volumes.iter().flat_map(|volume| volume.names.cache().fence()).collect(),
+            // Until then the kernel may have names that only the last process knew of.
+            holds_everything: !self.member.worker && started.elapsed() < INHERITED_FOR,
+            writing,
+            locks: self.locks.held(),
+            pinned: volumes.iter().flat_map(|volume| volume.pins()).collect(),
+        };
+        let sent = Mutex::new(Instant::now());
+        let open = self.session.masters.call(PATIENCE, |mut master| {
+            *sent.lock() = Instant::now();
+            let request = request.clone();
+            async move { master.open_session(request).await }
+        });
+        let reply = open.await?;
+
+        // Nothing is served under the new lease before this is done.
+        if !reply.kept {
+            self.locks.lose_all();
+            self.fence_lost_locks();
+            for volume in self.open_volumes() {
+                volume.names.cache().clear();
+                tokio::spawn(async move { volume.publish_all().await });
+            }
+        }
+        self.data.set_members(reply.members);
+        self.cluster.send_replace(reply.cluster);
+        self.session.begin(reply.session);
+        self.session.extend(*sent.lock(), reply.lease_ms);
+
+        // Events for the old session are lost with it.
+        self.recheck.notify_one();
+        for volume in volumes {
+            tokio::spawn(self.clone().reload(volume.id.clone()));
+        }
+        Ok(reply.session)
+    }
+
+    pub(super) fn fence_lost_locks(&self) {
+        let mounts: Vec<_> = self.open_volumes().iter().flat_map(|volume| volume.mounts()).collect();
+        self.locks.fence(|via| mounts.iter().any(|mount| mount.fence(&via.ledger, via.handle)));
+    }
+
+    async fn renew(self: &Arc<Self>, session: u64) -> Result<Infallible> {
+        let mut request = pb::KeepAliveRequest { session, ..Default::default() };
+        let mut next_report = Instant::now();
+        loop {
+            let reporting = if Instant::now() >= next_report { self.open_volumes() } else { Vec::new() };
+            if !reporting.is_empty() {
+                next_report = Instant::now() + REPORT_EVERY;
+            }
+            request.forget = reporting.iter().flat_map(|volume| volume.names.cache().leave(Instant::now())).collect();
+            request.reports = reporting.iter().map(|volume| volume.report()).collect();
+            let sent = Mutex::new(Instant::now());
+            let renewal = self.session.masters.call(PATIENCE, |mut master| {
+                *sent.lock() = Instant::now();
+                let request = request.clone();
+                async move { master.keep_alive(request).await }
+            });
+            let reply = renewal.await?;
+            reporting.iter().for_each(|volume| volume.names.cache().left());
+
+            let events: Vec<_> = reply.events.into_iter().filter(|event| event.serial > request.acknowledged).collect();
+            request.acknowledged = events.iter().map(|event| event.serial).fold(request.acknowledged, u64::max);
+            request.in_use = self.apply(events).await;
+            // Only now: the longer lease does not cover what those events took away.
+            self.session.extend(*sent.lock(), reply.lease_ms);
+        }
+    }
+
+    /// Returns the files among them that must outlast their names.
+    async fn apply(self: &Arc<Self>, events: Vec<pb::Event>) -> Vec<Ino> {
+        let (mut invalidations, mut verdicts) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+        for event in events.into_iter().filter_map(|event| event.kind) {
+            match event {
+                Kind::Invalidation(invalidation) => invalidations.push(self.invalidate(invalidation)),
+                Kind::Recall(token) => drop(tokio::spawn(self.clone().recall(token))),
+                Kind::Settled(settled) => {
+                    let verdict = (settled.content.unwrap_or_default(), settled.fate());
+                    verdicts.entry(settled.volume).or_default().push(verdict);
+                }
+                Kind::VolumeChanged(id) => drop(tokio::spawn(self.clone().reload(id))),
+                Kind::Members(members) => self.data.set_members(members.members),
+            }
+        }
+        for (volume, verdicts) in verdicts {
+            let node = self.clone();
+            tokio::spawn(async move { node.settle(&volume, verdicts).await });
+        }
+        join_all(invalidations).await.concat()
+    }
+
+    async fn invalidate(&self, invalidation: pb::Invalidation) -> Vec<Ino> {
+        let Some(volume) = self.open_volume(&invalidation.volume) else { return Vec::new() };
+        volume.invalidate(&invalidation).await;
+        let in_use: Vec<_> = invalidation.names.iter().map(|link| link.ino).filter(|ino| volume.in_use(*ino)).collect();
+        in_use.iter().for_each(|ino| volume.rescue_if_nameless(*ino));
+        in_use
+    }
+
+    async fn recall(self: Arc<Self>, token: pb::Token) {
+        if token.kind() == TokenKind::Locks {
+            return self.locks.recall(token, |released| self.release(vec![released])).await;
+        }
+        self.session.note_recall(token.grant);
+        let _ = timeout(self.session.grace, self.until_recovered()).await;
+        let release = self.release(vec![pb::Released { token: Some(token), ..Default::default() }]);
+        let open = self.open_volumes().into_iter().find_map(|volume| Some((volume.files.current(token.ino)?, volume)));
+        match open {
+            Some((file, volume)) => volume.yield_token(&file, release).await,
+            None => release.await,
+        }
+    }
+
+    pub(super) async fn release(&self, tokens: Vec<pb::Released>) {
+        let request = |session| pb::ReleaseRequest { session, tokens: tokens.clone() };
+        if let Err(error) = self.session.call(|mut master, id| async move { master.release(request(id)).await }).await {
+            tracing::warn!(%error, "can't return tokens; they end with the session");
+            self.session.end(self.session.id());
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! The running node: its volumes, and the loops that keep it in the cluster.
+
+mod attach;
+mod keep_alive;
+mod tasks;
+mod upkeep;
+
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures::future::BoxFuture;
+use larder_protocol::{
+    Result,
+    client::Masters,
+    handover,
+    net::{Listener, Network},
+    pb,
+    policy::Tier,
+};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell, watch};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    data::{Data, Origin, Origins},
+    locks::Locks,
+    session::Session,
+    volume::Volume,
+};
+
+pub struct Config {
+    pub masters: Vec<String>,
+    pub network: Network,
+    pub tiers: Vec<Tier>,
+    pub streaming_threshold: u64,
+    /// The socket on which holders offer mounts. A worker has none.
+    pub handover: Option<PathBuf>,
+    /// Where the peer service listens, and the address that others reach it by.
+    pub peers: Option<(Listener, String)>,
+    pub host: String,
+    pub grace_period: Duration,
+    /// Set once the node has a session and has taken up the mounts that were waiting.
+    pub ready: Arc<AtomicBool>,
+}
+
+pub struct Node {
+    pub session: Arc<Session>,
+    pub data: Arc<Data>,
+    pub locks: Arc<Locks>,
+    member: pb::Member,
+    /// The master's name for its database. Empty before the first session.
+    cluster: watch::Sender<String>,
+    volumes: Mutex<HashMap<String, Arc<OnceCell<Arc<Volume>>>>>,
+    /// Set once the drafts that the last process left have their volumes.
+    recovered: watch::Sender<bool>,
+    recheck: Notify,
+}
+
+/// Runs until `stop`, and leaves its mounts to a successor. The caller then ends the process, and with it the threads
+/// that read from the kernel.
+pub async fn run(mut config: Config, stop: CancellationToken) -> Result<()> {
+    let node = Node::open(&config).await?;
+    let attachments = attach::Attachments::new(node.clone());
+    let serve = |socket: &PathBuf| handover::serve(socket, attachments.clone());
+    let serving = config.handover.as_ref().map(serve).transpose()?;
+    let peers = config.peers.take().map(|(listener, _)| listener);
+    let work = async {
+        if serving.is_some() {
+            attachments.gather().await;
+        }
+        let readiness = async {
+            node.until_recovered().await;
+            attachments.settled().await;
+            config.ready.store(true, Relaxed);
+            std::future::pending().await
+        };
+        tokio::select! {
+            result = node.work(&config.network, peers) => result,
+            never = readiness => never,
+        }
+    };
+    let result = stop.run_until_cancelled(work).await.unwrap_or(Ok(()));
+    config.ready.store(false, Relaxed);
+    drop(serving);
+    node.close(attachments.any_alive()).await;
+    result
+}
+
+impl Node {
+    pub async fn open(config: &Config) -> Result<Arc<Self>> {
+        let data = Data::open(&config.tiers, config.streaming_threshold, config.network.clone()).await?;
+        data.set_patience(config.grace_period);
+        let member = pb::Member {
+            id: data.node_id().into(),
+            address: config.peers.as_ref().map(|(_, address)| address.clone()).unwrap_or_default(),
+            worker: config.handover.is_none(),
+            host: config.host.clone(),
+            ..Default::default()
+        };
+        let masters = Masters::new(config.network.clone(), &config.masters)?;
+        Ok(Arc::new(Self {
+            session: Arc::new(Session::new(masters, config.grace_period)),
+            locks: Arc::new(Locks::new(member.id.clone())),
+            data,
+            member,
+            cluster: watch::Sender::default(),
+            volumes: Mutex::default(),
+            recovered: watch::Sender::default(),
+            recheck: Notify::new(),
+        }))
+    }
+
+    /// Keeps the session, serves peers and runs uploads. Ends only if one of those fails.
+    pub async fn work(self: &Arc<Self>, network: &Network, peers: Option<Listener>) -> Result<()> {
+        // Tasks of their own, so that nothing else can delay a renewal of the lease.
+        let mut loops = tokio::task::JoinSet::new();
+        loops.spawn(self.clone().keep_alive());
+        loops.spawn(self.clone().run_tasks());
+        loops.spawn(self.clone().sweep());
+        loops.spawn(self.clone().check_contents());
+        let stop = CancellationToken::new();
+        let _stop_on_drop = stop.clone().drop_guard();
+        let serving = async {
+            match peers {
+                Some(listener) => network.serve(listener, self.data.peer_routes(self.clone()), stop).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            result = serving => result,
+            Some(ended) = loops.join_next() => Ok(ended?),
+        }
+    }
+
+    pub async fn close(&self, restarting: bool) {
+        let request = pb::CloseSessionRequest { session: self.session.id(), restarting };
+        let close = |mut master: pb::master_client::MasterClient<_>| async move { master.close_session(request).await };
+        if request.session != 0
+            && let Err(error) = self.session.masters.call(Duration::from_secs(1), close).await
+        {
+            tracing::debug!(%error, "the session will end with its lease");
+        }
+        self.data.close().await;
+    }
+
+    pub async fn volume(&self, id: &str) -> Result<Arc<Volume>> {
+        let cell = self.volumes.lock().entry(id.into()).or_default().clone();
+        let open = || async {
+            self.session.leased().await?;
+            let cluster = self.cluster.borrow().clone();
+            Volume::open(id, cluster, self.session.clone(), self.data.clone()).await
+        };
+        let opened = cell.get_or_try_init(open).await.cloned();
+        if opened.is_err() {
+            self.volumes.lock().retain(|_, other| !Arc::ptr_eq(other, &cell) || Arc::strong_count(other) > 2);
+        }
+        opened
+    }
+
+    fn open_volume(&self, id: &str) -> Option<Arc<Volume>> {
+        self.volumes.lock().get(id)?.get().cloned()
+    }
+
+    fn open_volumes(&self) -> Vec<Arc<Volume>> {
+        self.volumes.lock().values().filter_map(|cell| cell.get().cloned()).collect()
+    }
+
+    async fn until_recovered(&self) {
+        let _ = self.recovered.subscribe().wait_for(|recovered| *recovered).await;
+    }
+
+    async fn reload(self: Arc<Self>, id: String) {
+        // One that is being opened may have read the old settings.
+        let known = self.volumes.lock().contains_key(&id);
+        let Some(volume) = (if known { self.volume(&id).await.ok() } else { None }) else { return };
+        match volume.reload().await {
+            Ok(()) => {}
+            Err(error) if error.errno == libc::ENOENT => drop(self.volumes.lock().remove(&id)),
+            Err(error) => tracing::warn!(volume = id, %error, "keeping the last good settings"),
+        }
+    }
+}
+
+impl Origins for Node {
+    fn origin(&self, volume: &str) -> BoxFuture<'_, Result<Arc<dyn Origin>>> {
+        let id = volume.to_owned();
+        Box::pin(async move { Ok(self.volume(&id).await? as Arc<dyn Origin>) })
+    }
+}

@@ -1,0 +1,97 @@
+//! Slow loops: recovery after a restart, returning idle tokens, and learning the fate of dirty data.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::future::join_all;
+use larder_protocol::{
+    Result,
+    pb::{self, ContentId, Fate},
+};
+use tokio::time::{sleep, timeout};
+
+use super::Node;
+
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+const CHECK_EVERY: Duration = Duration::from_secs(60);
+const BATCH: usize = 1000;
+
+impl Node {
+    pub(super) async fn sweep(self: Arc<Self>) {
+        self.recover().await;
+        loop {
+            sleep(SWEEP_EVERY).await;
+            let mut idle = self.locks.sweep();
+            for volume in self.open_volumes() {
+                volume.names.cache().trim();
+                idle.extend(volume.sweep().await);
+            }
+            for batch in idle.chunks(BATCH) {
+                self.release(batch.to_vec()).await;
+            }
+        }
+    }
+
+    /// Opens the volumes that have unpublished writes, which takes those up.
+    async fn recover(&self) {
+        let _ = self.cluster.subscribe().wait_for(|cluster| !cluster.is_empty()).await;
+        let volumes: BTreeSet<_> = self.data.unpublished().into_iter().map(|left| left.label.volume).collect();
+        let open = |id: String| async move {
+            if let Err(error) = self.volume(&id).await {
+                tracing::warn!(volume = id, %error, "unpublished writes are kept; `larder recover` copies them out");
+            }
+        };
+        join_all(volumes.into_iter().map(open)).await;
+        self.recovered.send_replace(true);
+    }
+
+    /// Makes up for verdicts that were lost with a session or a leader.
+    pub(super) async fn check_contents(self: Arc<Self>) {
+        self.until_recovered().await;
+        loop {
+            let _ = timeout(CHECK_EVERY, self.recheck.notified()).await;
+            if let Err(error) = self.check_once().await {
+                tracing::debug!(%error, "can't check dirty data with the master");
+            }
+        }
+    }
+
+    async fn check_once(&self) -> Result<()> {
+        let cluster = self.cluster.borrow().clone();
+        // What another database knew is kept for `larder recover`.
+        let dirty: Vec<_> = self.data.dirty().into_iter().filter(|(label, ..)| label.cluster == cluster).collect();
+        for batch in dirty.chunks(BATCH) {
+            let mut request = pb::CheckContentsRequest::default();
+            for (label, id, _) in batch {
+                request.contents.push(pb::ContentRef { volume: label.volume.clone(), ino: label.ino, content: Some(*id) });
+            }
+            let request = &request;
+            let reply = self.session.call(|mut master, _| async move { master.check_contents(request.clone()).await }).await?;
+            let mut verdicts = HashMap::<_, Vec<_>>::new();
+            for ((label, id, age), fate) in batch.iter().zip(&reply.fates) {
+                // A copy arrives before its publication, and an unlinked file may be about to get its descriptors back.
+                match Fate::try_from(*fate) {
+                    Ok(Fate::Gone) if *age < self.session.grace => {}
+                    Ok(fate @ (Fate::Clean | Fate::Gone)) => verdicts.entry(&label.volume).or_default().push((*id, fate)),
+                    _ => {}
+                }
+            }
+            for (volume, verdicts) in verdicts {
+                self.settle(volume, verdicts).await;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn settle(&self, volume: &str, verdicts: Vec<(ContentId, Fate)>) {
+        if let Some(volume) = self.open_volume(volume) {
+            return volume.settle(verdicts).await;
+        }
+        for (id, fate) in verdicts {
+            self.data.settle(id, fate).await;
+        }
+    }
+}

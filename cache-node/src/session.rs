@@ -1,0 +1,125 @@
+//! This node's session with the master: the lease, and calls made under it.
+
+use std::{collections::VecDeque, time::Duration};
+
+use larder_protocol::{Error, Result, client::Masters, pb::master_client::MasterClient};
+use parking_lot::Mutex;
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout, timeout_at},
+};
+use tonic::{Response, Status, transport::Channel};
+
+/// Covers clock drift, and the time between our answer and the kernel starting its timeout.
+const MARGIN: f64 = 0.05;
+const RECALLS_KEPT: usize = 1024;
+
+pub struct Session {
+    pub masters: Masters,
+    pub grace: Duration,
+    /// 0 while there is none.
+    id: watch::Sender<u64>,
+    deadline: watch::Sender<Instant>,
+    /// A recall can overtake the answer that grants its token.
+    recalls: Mutex<VecDeque<u64>>,
+}
+
+impl Session {
+    pub fn new(masters: Masters, grace: Duration) -> Self {
+        Self { masters, grace, id: watch::Sender::new(0), deadline: watch::Sender::new(Instant::now()), recalls: Mutex::default() }
+    }
+
+    pub fn note_recall(&self, grant: u64) {
+        let mut recalls = self.recalls.lock();
+        recalls.truncate(RECALLS_KEPT);
+        recalls.push_front(grant);
+    }
+
+    pub fn was_recalled(&self, grant: u64) -> bool {
+        self.recalls.lock().contains(&grant)
+    }
+
+    pub fn id(&self) -> u64 {
+        *self.id.borrow()
+    }
+
+    pub fn begin(&self, id: u64) {
+        self.id.send_replace(id);
+    }
+
+    pub fn end(&self, id: u64) {
+        self.id.send_if_modified(|current| {
+            let same = *current == id;
+            if same {
+                *current = 0;
+            }
+            same
+        });
+    }
+
+    pub async fn ended(&self, id: u64) {
+        let _ = self.id.subscribe().wait_for(|current| *current != id).await;
+    }
+
+    /// `sent` is when the request left, which is before the master started counting.
+    pub fn extend(&self, sent: Instant, lease_ms: u64) {
+        self.deadline.send_replace(sent + Duration::from_millis(lease_ms).mul_f64(1.0 - MARGIN));
+    }
+
+    /// When the lease ends or ended.
+    pub fn deadline(&self) -> Instant {
+        *self.deadline.borrow()
+    }
+
+    /// Waits for a lease, and says when it ends.
+    pub async fn leased(&self) -> Result<Instant> {
+        let deadline = self.deadline();
+        if deadline > Instant::now() {
+            return Ok(deadline);
+        }
+        let mut renewals = self.deadline.subscribe();
+        match timeout(self.grace, renewals.wait_for(|deadline| *deadline > Instant::now())).await {
+            Ok(Ok(deadline)) => Ok(*deadline),
+            _ => Err(self.gave_up()),
+        }
+    }
+
+    /// Repeats a call across failovers and new sessions, for up to the grace period.
+    pub async fn call<T, F>(&self, send: impl Fn(MasterClient<Channel>, u64) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        Ok(self.call_in_session(send).await?.1)
+    }
+
+    /// Also says which session the answer belongs to.
+    pub async fn call_in_session<T, F>(&self, send: impl Fn(MasterClient<Channel>, u64) -> F) -> Result<(u64, T)>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        // A change may wait a whole lease for a node that is cut off, however short the grace period is.
+        let deadline = Instant::now().max(self.deadline()) + self.grace;
+        let mut ids = self.id.subscribe();
+        loop {
+            let id = match timeout_at(deadline, ids.wait_for(|id| *id != 0)).await {
+                Ok(Ok(id)) => *id,
+                _ => return Err(self.gave_up()),
+            };
+            let patience = deadline.saturating_duration_since(Instant::now());
+            let answer = tokio::select! {
+                biased;
+                answer = self.masters.call(patience, |master| send(master, id)) => answer,
+                () = self.ended(id) => continue,
+            };
+            match answer {
+                Err(error) if error.errno == Error::NO_SESSION => self.end(id),
+                Err(error) if error.errno == Error::UNAVAILABLE => return Err(Error::io(error.message)),
+                answer => return answer.map(|answer| (id, answer)),
+            }
+        }
+    }
+
+    fn gave_up(&self) -> Error {
+        Error::io(format!("no master has answered for {:?}", self.grace))
+    }
+}

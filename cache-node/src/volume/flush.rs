@@ -1,0 +1,58 @@
+//! Waiting for the upload queue.
+
+use std::time::Duration;
+
+use larder_protocol::{Error, Ino, Result, pb};
+
+use super::Volume;
+
+impl Volume {
+    /// One round of waiting for what is queued under `ino`, or under `name` in it.
+    pub async fn flush(&self, ino: Ino, name: &str, mark: u64, wait: Duration) -> Result<pb::FlushReply> {
+        let wait_ms = wait.as_millis() as u32;
+        let request = |session| pb::FlushRequest { session, volume: self.id.clone(), ino, name: name.into(), wait_ms, mark };
+        self.session.call(|mut master, session| async move { master.flush(request(session)).await }).await
+    }
+
+    /// Waits while the upload makes headway. The first failure is the caller's; the change stays queued.
+    pub(super) async fn wait_for_source(&self, ino: Ino, name: &str) -> Result<()> {
+        let (mut mark, mut seen, mut stalled) = (0, None, Duration::ZERO);
+        let round = Duration::from_secs(2);
+        loop {
+            let reply = match self.flush(ino, name, mark, round).await {
+                Err(error) if error.errno == libc::ENOENT => return Ok(()),
+                reply => reply?,
+            };
+            if reply.pending_changes == 0 {
+                return Ok(());
+            }
+            if let Some(failure) = reply.failure {
+                return Err(failure.into());
+            }
+            // An upload reports nothing until it ends, so allow it a slow megabyte a second.
+            let allowed = self.session.grace + Duration::from_secs(reply.pending_bytes >> 20);
+            let progress = Some((reply.pending_changes, reply.pending_bytes));
+            stalled = if progress == seen { stalled + round } else { Duration::ZERO };
+            if stalled > allowed {
+                return Err(Error::io("the source has not taken the change in time; it stays queued"));
+            }
+            (mark, seen) = (reply.mark, progress);
+        }
+    }
+
+    /// In the through modes, waits until the source has a change of names.
+    pub async fn send_names(&self, names: &[pb::NameChange]) -> Result<()> {
+        let spec = self.spec();
+        if spec.source.is_some() && spec.write_mode.is_synchronous() {
+            for name in names {
+                self.wait_for_source(name.parent, &name.name).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn usage(&self, ino: Ino) -> Result<pb::UsageReply> {
+        let request = || pb::UsageRequest { volume: self.id.clone(), ino };
+        self.session.call(|mut master, _| async move { master.usage(request()).await }).await
+    }
+}

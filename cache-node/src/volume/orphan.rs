@@ -1,0 +1,139 @@
+//! Files that lose their last name, or their version, while they are open.
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use larder_protocol::{
+    Ino,
+    pb::{self, ContentId, Fate},
+};
+
+use tokio::time::{Instant, sleep};
+
+use super::{Access, File, Volume};
+
+const POLL: Duration = Duration::from_millis(100);
+
+impl Volume {
+    /// Whether it is open here and would break if its object or its copies on other nodes went.
+    pub fn in_use(&self, ino: Ino) -> bool {
+        let Some(file) = self.files.current(ino) else { return false };
+        let view = file.view();
+        view.opens > 0 && view.inode.size() > 0 && !self.data.residency(view.content_id()).complete
+    }
+
+    pub fn orphan(&self, file: &File) {
+        let mut view = file.view();
+        Arc::make_mut(&mut view.inode).nlink = 0;
+        if view.opens > 0 && view.kept.is_none() {
+            view.kept = Some(self.data.pin(view.content_id()));
+        }
+    }
+
+    /// Another node is changing a name of `ino`. The master pins the file if that was its last.
+    pub fn rescue_if_nameless(self: &Arc<Self>, ino: Ino) {
+        let volume = self.clone();
+        tokio::spawn(async move {
+            // The change may wait a lease for other nodes; until it is made, the inode can't be cached.
+            let deadline = Instant::now() + volume.session.grace;
+            while Instant::now() < deadline {
+                match volume.names.inode_at_master(ino, false).await {
+                    Ok(inode) if inode.value.nlink == 0 => break,
+                    Ok(inode) if inode.ttl().is_zero() => sleep(POLL).await,
+                    _ => return,
+                }
+            }
+            volume.rescue(ino);
+        });
+    }
+
+    /// The master holds `ino`'s bytes for us: fetch them, so that it need not for long.
+    pub fn rescue(self: &Arc<Self>, ino: Ino) {
+        if self.pins.lock().contains(&ino) {
+            return;
+        }
+        self.pins.lock().push(ino);
+        let (volume, file) = (self.clone(), self.files.current(ino));
+        tokio::spawn(async move {
+            if let Some(file) = file {
+                let closed = || async {
+                    while file.view().opens > 0 {
+                        sleep(POLL).await;
+                    }
+                };
+                let whole = volume.file_ref(&file.view().inode);
+                let id = whole.content.content_id();
+                file.view().kept = Some(volume.data.pin(id));
+                let fetched = async {
+                    if volume.data.load(whole).await.is_err() || !volume.data.residency(id).complete {
+                        closed().await;
+                    }
+                };
+                tokio::select! {
+                    () = closed() => {}
+                    () = fetched => {}
+                }
+            }
+            volume.pins.lock().retain(|pinned| *pinned != ino);
+            let request = |session| pb::UnpinRequest { session, inodes: vec![ino] };
+            // Should this fail, the pin ends with the session.
+            let _ = volume.session.call(|mut master, id| async move { master.unpin(request(id)).await }).await;
+        });
+    }
+
+    pub fn pins(&self) -> Vec<Ino> {
+        self.pins.lock().clone()
+    }
+
+    /// Passes on the master's verdicts, but keeps what descriptors still read until they close.
+    pub async fn settle(&self, verdicts: Vec<(ContentId, Fate)>) {
+        let mut gone: HashSet<_> = verdicts.iter().filter(|(_, fate)| *fate == Fate::Gone).map(|(id, _)| *id).collect();
+        if !gone.is_empty() {
+            for file in self.files.all() {
+                let mut view = file.view();
+                let id = view.content_id();
+                if view.opens > 0 && gone.remove(&id) && !view.gone.contains(&id) {
+                    view.gone.push(id);
+                }
+            }
+        }
+        for (id, fate) in verdicts {
+            if fate != Fate::Gone || gone.contains(&id) {
+                self.data.settle(id, fate).await;
+            }
+        }
+    }
+
+    /// Ends an open. The last writer publishes what it wrote through a mapping after `close`.
+    pub async fn release(self: &Arc<Self>, file: &Arc<File>, access: Access) {
+        let last_writer = access != Access::Read && file.view().writers == 1;
+        if last_writer || access == Access::Untracked {
+            if let Err(error) = self.publish(file).await {
+                tracing::warn!(volume = self.id, ino = file.ino, %error, "can't publish a closed file yet");
+            }
+            self.shed_draft(file);
+        }
+        self.files.leave(file, access);
+        self.tidy(file).await;
+    }
+
+    /// Frees what was kept for descriptors, once there are none.
+    pub(super) async fn tidy(&self, file: &Arc<File>) {
+        let (draft, gone) = {
+            let mut view = file.view();
+            let nameless = view.inode.nlink == 0;
+            if view.opens > 0 || (!nameless && view.gone.is_empty()) {
+                return;
+            }
+            view.kept = None;
+            view.written.take_if(|_| nameless);
+            (view.draft.take_if(|_| nameless), std::mem::take(&mut view.gone))
+        };
+        if let Some(draft) = draft {
+            draft.discard().await;
+        }
+        for id in gone {
+            self.data.settle(id, Fate::Gone).await;
+        }
+        self.files.drop_if_idle(file);
+    }
+}

@@ -1,0 +1,214 @@
+//! Making a draft the file's content for every node, and giving the write token back.
+
+use std::{sync::Arc, time::Duration};
+
+use larder_protocol::{
+    Error, Ino, Result,
+    pb::{self, Fate, Inode, mutate_request::Change},
+    policy::WriteMode,
+};
+
+use super::{
+    File, Volume,
+    file::{Gate, content_id},
+};
+use crate::meta::Terms;
+
+/// How long an unused token is kept for the next write.
+const IDLE: Duration = Duration::from_secs(2);
+
+impl Volume {
+    /// Does what `close` promises in this volume's write mode, and with `durable` what `fsync` does.
+    pub async fn commit(self: &Arc<Self>, file: &Arc<File>, durable: bool) -> Result<()> {
+        let mut gate = file.gate.lock().await;
+        self.publish_under(file, &mut gate, durable).await?;
+        if std::mem::take(&mut file.view().fenced) {
+            return Err(Error::io("this node lost its lease; what it had not published is in a conflict copy"));
+        }
+        if durable && gate.unsynced {
+            self.sync(file).await?;
+            gate.unsynced = false;
+        }
+        if !gate.unsent {
+            return Ok(());
+        }
+        self.wait_for_source(file.ino, "").await?;
+        gate.unsent = false;
+        let id = file.view().content_id();
+        self.data.settle(id, Fate::Clean).await;
+        if self.spec().write_mode == WriteMode::Through && self.shed_draft(file) {
+            self.data.evict(id).await;
+        }
+        Ok(())
+    }
+
+    /// The last process may have published this file and died before it had done the rest of `commit`.
+    pub fn owe_commit(&self, file: &File) {
+        if let Ok(mut gate) = file.gate.try_lock() {
+            let spec = self.spec();
+            (gate.unsynced, gate.unsent) = (true, spec.source.is_some() && spec.write_mode.is_synchronous());
+        }
+    }
+
+    /// Publishes the open files under `top`.
+    pub async fn publish_below(self: &Arc<Self>, top: Ino) -> Result<()> {
+        for file in self.files.written().into_iter().filter_map(|ino| self.files.current(ino)) {
+            let mut ino = file.ino;
+            while ino != top && ino != 0 {
+                ino = self.names.inode(ino).await.map_or(0, |inode| inode.value.parent);
+            }
+            if ino == top {
+                self.publish(&file).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Shows this node's writes to the others.
+    pub async fn publish(self: &Arc<Self>, file: &Arc<File>) -> Result<()> {
+        self.publish_under(file, &mut *file.gate.lock().await, false).await
+    }
+
+    pub(super) async fn publish_under(self: &Arc<Self>, file: &Arc<File>, gate: &mut Gate, durable: bool) -> Result<()> {
+        let (base, draft, mtime) = {
+            let view = file.view();
+            let Some(mtime) = view.written.filter(|_| view.inode.nlink > 0) else { return Ok(()) };
+            (view.inode.clone(), view.draft.clone(), mtime)
+        };
+        let spec = self.spec();
+        let through = spec.source.is_some() && spec.write_mode.is_synchronous();
+        let sealed = match &draft {
+            // In a through mode the source is the second copy.
+            Some(draft) => draft.seal(if through { 1 } else { spec.replicas }, durable).await?,
+            None => None,
+        };
+        let was_sealed = sealed.is_some();
+        let (content, size, holders) = match sealed {
+            Some(sealed) => (sealed.id, sealed.size, sealed.holders),
+            None => (content_id(&base), base.size(), base.content.iter().flat_map(|c| c.holders.clone()).collect()),
+        };
+        if !was_sealed && size > 0 {
+            file.view().written = None;
+            return Ok(());
+        }
+        let change =
+            pb::Publish { ino: file.ino, base: Some(content_id(&base)), content: Some(content), size, mtime, holders };
+        let reply = match self.names.mutate(Change::Publish(change), Terms { durable, ..Terms::default() }).await {
+            Ok((_, reply)) => reply.value,
+            Err(error) if error.errno == libc::ENOENT => {
+                self.orphan(file);
+                return Ok(());
+            }
+            Err(error) => return Err(error),
+        };
+        if let Some(draft) = draft.filter(|_| was_sealed) {
+            draft.published(content).await?;
+        }
+        (gate.unsynced, gate.unsent) = (!durable, through);
+        let inode = match reply.inodes.into_iter().find(|inode| inode.ino == file.ino) {
+            Some(inode) if !reply.conflict => Arc::new(inode),
+            _ => self.names.inode_at_master(file.ino, false).await?.value,
+        };
+        self.published(file, inode, content);
+        if reply.conflict {
+            let copy = reply.names.first().map_or("a conflict copy", |name| &name.name);
+            return Err(Error::io(format!("the file changed elsewhere meanwhile; what was written here is in {copy}")));
+        }
+        Ok(())
+    }
+
+    fn published(&self, file: &File, inode: Arc<Inode>, content: pb::ContentId) {
+        let mut view = file.view();
+        if content_id(&inode) == content {
+            (view.inode, view.written) = (inode, None);
+        } else {
+            view.follow(inode);
+        }
+        drop(view);
+        self.mounts().iter().for_each(|mount| mount.expire(file.ino));
+    }
+
+    async fn sync(&self, file: &File) -> Result<()> {
+        let (inode, draft) = {
+            let view = file.view();
+            (view.inode.clone(), view.draft.clone())
+        };
+        match (draft, &inode.content) {
+            (Some(draft), _) => draft.sync().await?,
+            (None, Some(content)) if content.dirty => self.data.sync(content.content_id(), &content.holders).await?,
+            _ => {}
+        }
+        self.sync_names().await
+    }
+
+    /// As `commit`, for a descriptor that may not be the one that wrote: the file may have been closed long ago.
+    pub async fn fsync(self: &Arc<Self>, file: &Arc<File>) -> Result<()> {
+        if file.view().draft.is_none() {
+            file.gate.lock().await.unsynced |= file.view().inode.content.as_ref().is_some_and(|content| content.dirty);
+        }
+        self.commit(file, true).await
+    }
+
+    pub async fn sync_names(&self) -> Result<()> {
+        self.names.mutate(Change::Sync(pb::Empty {}), Terms { durable: true, ..Terms::default() }).await.map(drop)
+    }
+
+    /// Lets go of a draft that has nothing new, which makes the file fit for passthrough and eviction again.
+    pub(super) fn shed_draft(&self, file: &File) -> bool {
+        let mut view = file.view();
+        let shed = view.written.is_none();
+        if shed {
+            view.draft = None;
+        }
+        shed
+    }
+
+    /// Publishes, then gives the recalled token back through `release`.
+    pub async fn yield_token(self: &Arc<Self>, file: &Arc<File>, release: impl Future<Output = ()>) {
+        let mut gate = file.gate.lock().await;
+        if let Err(error) = self.publish_under(file, &mut gate, false).await {
+            tracing::warn!(volume = self.id, ino = file.ino, %error, "handing over a file with unpublished writes");
+        }
+        self.shed_draft(file);
+        gate.token = None;
+        release.await;
+    }
+
+    /// Publishes what no descriptor is left to publish, and returns the tokens that have been idle.
+    pub async fn sweep(self: &Arc<Self>) -> Vec<pb::Released> {
+        let mut released = Vec::new();
+        for file in self.files.all_current() {
+            let Ok(mut gate) = file.gate.try_lock() else { continue };
+            if gate.used.elapsed() < IDLE {
+                continue;
+            }
+            if file.view().writers == 0
+                && let Err(error) = self.publish_under(&file, &mut gate, false).await
+            {
+                tracing::warn!(volume = self.id, ino = file.ino, %error, "can't publish a closed file yet");
+                gate.used = tokio::time::Instant::now();
+            }
+            if file.view().untracked == 0 && self.shed_draft(&file) {
+                released.extend(gate.token.take().map(|(_, token)| pb::Released { token: Some(token), ..Default::default() }));
+            }
+            // After a restart, the descriptors of a nameless file may come back as late as this.
+            let abandoned = gate.used.elapsed() > self.session.grace;
+            drop(gate);
+            if abandoned {
+                self.tidy(&file).await;
+            }
+            self.files.drop_if_idle(&file);
+        }
+        released
+    }
+
+    /// After the lease has lapsed, others may have written: find out now, not at the next `close`.
+    pub async fn publish_all(self: &Arc<Self>) {
+        for file in self.files.all_current() {
+            if let Err(error) = self.publish(&file).await {
+                tracing::warn!(volume = self.id, ino = file.ino, %error, "writes were fenced");
+                file.view().fenced = true;
+            }
+        }
+    }
+}

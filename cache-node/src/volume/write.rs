@@ -1,0 +1,188 @@
+//! Changing a file: the write token, then the draft.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_protocol::{
+    Error, Ino, Result, now,
+    pb::{self, Inode, TokenKind},
+};
+use tokio::time::Instant;
+
+use super::{
+    Access, File, Volume,
+    file::{Gate, content_id},
+};
+use crate::data::{Draft, Label};
+
+/// The largest object that S3 takes.
+const MAX_FILE_SIZE: u64 = 5 << 40;
+
+pub enum Edit<'a> {
+    Write { offset: u64, data: Bytes },
+    /// `place` is given the file's end, and says where to write: elsewhere only if the request is a repeat.
+    Append { data: Bytes, place: Box<dyn FnOnce(u64) -> Result<u64> + Send + 'a> },
+    Truncate { size: u64 },
+    Allocate { offset: u64, length: u64, zero: bool, keep_size: bool },
+    /// Changes nothing yet.
+    Prepare,
+}
+
+fn end_of(offset: u64, length: u64) -> Result<u64> {
+    offset.checked_add(length).filter(|end| *end <= MAX_FILE_SIZE).ok_or_else(|| Error::from_errno(libc::EFBIG))
+}
+
+impl Volume {
+    /// Writes at once if nothing has to be waited for. Blocks on the disk.
+    pub fn try_write(&self, file: &File, offset: u64, data: &[u8]) -> Option<Result<()>> {
+        let mut gate = file.gate.try_lock().ok().filter(|gate| self.has_token(gate))?;
+        let end = end_of(offset, data.len() as u64).ok()?;
+        let draft = {
+            let mut view = file.view();
+            let draft = view.draft.clone()?;
+            self.try_grow(end.saturating_sub(draft.size())).then_some(())?;
+            view.written = Some(now());
+            draft
+        };
+        gate.used = Instant::now();
+        draft.try_write(offset, data)
+    }
+
+    /// `file` must have been entered for writing.
+    pub async fn edit(self: &Arc<Self>, file: &Arc<File>, edit: Edit<'_>) -> Result<()> {
+        self.check_writable()?;
+        let mut gate = file.gate.lock().await;
+        gate.used = Instant::now();
+        self.take_token(file, &mut gate).await?;
+        let keep = if let Edit::Truncate { size } = edit { end_of(size, 0)? } else { u64::MAX };
+        let draft = self.draft(file, keep).await?;
+        let grow = async |offset, length| self.grow(end_of(offset, length)?.saturating_sub(draft.size())).await;
+        match edit {
+            Edit::Write { offset, data } => {
+                grow(offset, data.len() as u64).await?;
+                draft.write(offset, data).await
+            }
+            Edit::Append { data, place } => {
+                let offset = place(draft.size())?;
+                grow(offset, data.len() as u64).await?;
+                draft.write(offset, data).await
+            }
+            Edit::Truncate { size } => {
+                grow(size, 0).await?;
+                draft.truncate(size).await
+            }
+            Edit::Allocate { offset, length, zero, keep_size } => {
+                let end = end_of(offset, length)?;
+                if !keep_size && end > draft.size() {
+                    grow(offset, length).await?;
+                    draft.truncate(end).await?;
+                }
+                if zero { draft.zero(offset, length).await } else { draft.reserve(offset, length).await }
+            }
+            Edit::Prepare => Ok(()),
+        }
+    }
+
+    /// Records that this node made `file`, and so has its token and owes a publication.
+    pub async fn created(&self, file: &File, session: u64, token: Option<pb::Token>) {
+        let mut gate = file.gate.lock().await;
+        if token.is_some_and(|token| self.session.was_recalled(token.grant)) {
+            return;
+        }
+        gate.token = token.map(|token| (session, token));
+        let mut view = file.view();
+        view.written = view.written.or(Some(view.inode.mtime));
+    }
+
+    fn has_token(&self, gate: &Gate) -> bool {
+        gate.token.is_some_and(|(session, _)| session == self.session.id()) && self.session.deadline() > Instant::now()
+    }
+
+    async fn take_token(self: &Arc<Self>, file: &Arc<File>, gate: &mut Gate) -> Result<()> {
+        self.session.leased().await?;
+        if self.has_token(gate) || file.view().inode.nlink == 0 {
+            return Ok(());
+        }
+        let (session, granted) = self.acquire(file.ino, TokenKind::Write).await?;
+        gate.token = granted.token.map(|token| (session, token));
+        let Some(inode) = granted.inode.map(Arc::new) else {
+            self.orphan(file);
+            return Ok(());
+        };
+        self.files.observe(&inode);
+        let moved_on = content_id(&inode) != file.view().content_id();
+        if moved_on {
+            // Unpublished writes from under a token that was lost. They become a conflict copy, unless the
+            // newer version is their own.
+            self.publish_under(file, gate, false).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn acquire(&self, ino: Ino, kind: TokenKind) -> Result<(u64, pb::AcquireReply)> {
+        let request = |session| pb::AcquireRequest { session, volume: self.id.clone(), ino, kind: kind.into() };
+        // A holder that is restarting keeps its token for a grace period.
+        let deadline = Instant::now() + 2 * self.session.grace;
+        loop {
+            let call = self.session.call_in_session(|mut master, id| async move { master.acquire(request(id)).await });
+            match call.await {
+                Err(error) if error.errno == libc::EAGAIN && Instant::now() < deadline => {}
+                Err(error) if error.errno == libc::EAGAIN => return Err(Error::io("another node keeps the file")),
+                answer => return answer,
+            }
+        }
+    }
+
+    /// The draft, marked as written first so that news from elsewhere can't replace it under the caller.
+    async fn draft(self: &Arc<Self>, file: &Arc<File>, keep: u64) -> Result<Arc<Draft>> {
+        let (inode, was_written, has_readers) = {
+            let mut view = file.view();
+            let was_written = view.written.replace(now());
+            if let Some(draft) = &view.draft {
+                draft.untracked(view.untracked > 0);
+                return Ok(draft.clone());
+            }
+            (view.inode.clone(), was_written, view.opens > view.writers)
+        };
+        if has_readers {
+            self.mounts().iter().for_each(|mount| mount.readers_follow(file));
+        }
+        let draft = self.data.edit(self.file_ref(&inode), self.label(&inode).await, keep.min(inode.size())).await;
+        let mut view = file.view();
+        let draft = Arc::new(draft.inspect_err(|_| view.written = was_written)?);
+        draft.untracked(view.untracked > 0);
+        Ok(view.draft.insert(draft).clone())
+    }
+
+    async fn label(&self, inode: &Inode) -> Label {
+        // The path only names the copy that `larder recover` makes.
+        let path = self.names.path(inode).await.unwrap_or_else(|_| inode.name.clone());
+        Label { cluster: self.cluster.clone(), volume: self.id.clone(), ino: inode.ino, path }
+    }
+
+    /// Takes up the writes that the last process made and did not publish.
+    pub(super) async fn adopt_drafts(self: &Arc<Self>) {
+        for left in self.data.unpublished() {
+            if left.label.volume != self.id || left.label.cluster != self.cluster {
+                continue;
+            }
+            // Revision 0 lets the master's inode replace this one at first sight.
+            let (ino, mode) = (left.label.ino, libc::S_IFREG | 0o600);
+            let at_master = self.names.inode(ino).await.ok().and_then(|inode| inode.value.content.clone());
+            // The last process may have published and died before it could note that.
+            let base = at_master.filter(|content| content.id == left.sealed || content.id == left.base.id);
+            let content = Some(base.unwrap_or(left.base));
+            let inode = Arc::new(Inode { ino, mode, nlink: 1, content, ..Inode::default() });
+            match self.data.resume(self.file_ref(&inode)).await {
+                Ok(draft) => {
+                    let file = self.files.enter(&inode, Access::Write);
+                    let mut view = file.view();
+                    (view.draft, view.written) = (Some(Arc::new(draft)), Some(now()));
+                    drop(view);
+                    self.files.leave(&file, Access::Write);
+                }
+                Err(error) => tracing::error!(path = left.label.path, %error, "can't resume a file; try `larder recover`"),
+            }
+        }
+    }
+}
