@@ -144,7 +144,8 @@ impl Volume {
     /// As `commit`, for a descriptor that may not be the one that wrote: the file may have been closed long ago.
     pub async fn fsync(self: &Arc<Self>, file: &Arc<File>) -> Result<()> {
         if file.view().draft.is_none() {
-            file.gate.lock().await.unsynced |= file.view().inode.content.as_ref().is_some_and(|content| content.dirty);
+            let dirty = file.view().inode.content.as_ref().is_some_and(|content| content.dirty);
+            file.gate.lock().await.unsynced |= dirty;
         }
         self.commit(file, true).await
     }

@@ -1,0 +1,157 @@
+//! System calls by path, made as the kernel would make them.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+use larder_cache_node::fs::{Attributes, Caller, Mount, NewFile, NodeId, ROOT};
+use larder_protocol::{
+    Error, Result,
+    control::{self, Progress, Reply, Request},
+    pb::Lock,
+};
+
+use crate::rig::eventually;
+
+#[derive(Clone)]
+pub struct Client {
+    pub mount: Arc<Mount>,
+    requests: Arc<AtomicU64>,
+}
+
+impl Client {
+    pub fn new(mount: Arc<Mount>) -> Self {
+        Self { mount, requests: Arc::default() }
+    }
+
+    pub fn caller(&self) -> Caller {
+        Caller { request: self.requests.fetch_add(2, Relaxed) + 2, pid: 1, ..Caller::default() }
+    }
+
+    pub async fn stat(&self, path: &str) -> Result<Attributes> {
+        let mut node = ROOT;
+        for name in path.split('/').filter(|name| !name.is_empty()) {
+            node = self.mount.lookup(self.caller(), node, name).await?.node;
+        }
+        self.mount.attributes(self.caller(), node).await
+    }
+
+    async fn parent<'a>(&self, path: &'a str) -> Result<(NodeId, &'a str)> {
+        let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
+        Ok((self.stat(parent).await?.node, name))
+    }
+
+    pub async fn open(&self, path: &str, flags: i32) -> Result<u64> {
+        let attempt = || async {
+            match self.stat(path).await {
+                Ok(found) => self.mount.open(self.caller(), found.node, flags, false).await,
+                Err(error) if error.errno == libc::ENOENT && flags & libc::O_CREAT != 0 => {
+                    Ok(self.mount.create(self.caller(), self.parent(path).await?, 0o644, flags).await?.1)
+                }
+                Err(error) => Err(error),
+            }
+        };
+        match attempt().await {
+            Err(error) if error.errno == libc::ESTALE => attempt().await,
+            opened => opened,
+        }
+        .map(|opened| opened.handle)
+    }
+
+    pub async fn close(&self, handle: u64) -> Result<()> {
+        let result = self.mount.flush(handle, handle).await;
+        self.mount.release(handle).await;
+        result
+    }
+
+    /// Appends if there is no offset.
+    pub async fn write_at(&self, handle: u64, offset: Option<u64>, data: &[u8]) -> Result<()> {
+        self.mount.write(self.caller(), handle, offset, Bytes::copy_from_slice(data), false).await
+    }
+
+    pub async fn read_all(&self, handle: u64) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        loop {
+            let piece = self.mount.read(handle, bytes.len() as u64, 1 << 20).await?;
+            bytes.extend_from_slice(&piece);
+            if piece.len() < 1 << 20 {
+                return Ok(bytes);
+            }
+        }
+    }
+
+    pub async fn read(&self, path: &str) -> Result<Vec<u8>> {
+        let handle = self.open(path, libc::O_RDONLY).await?;
+        let bytes = self.read_all(handle).await;
+        self.mount.release(handle).await;
+        bytes
+    }
+
+    pub async fn change(&self, path: &str, flags: i32, offset: Option<u64>, data: &[u8]) -> Result<()> {
+        let handle = self.open(path, libc::O_WRONLY | libc::O_CREAT | flags).await?;
+        let written = self.write_at(handle, offset, data).await;
+        written.and(self.close(handle).await)
+    }
+
+    pub async fn write(&self, path: &str, data: &[u8]) -> Result<()> {
+        self.change(path, libc::O_TRUNC, Some(0), data).await
+    }
+
+    pub async fn mkdir(&self, path: &str) -> Result<()> {
+        let (parent, name) = self.parent(path).await?;
+        let new = NewFile { mode: libc::S_IFDIR | 0o755, ..NewFile::default() };
+        self.mount.make(self.caller(), parent, name, new).await.map(drop)
+    }
+
+    pub async fn remove(&self, path: &str, directory: bool) -> Result<()> {
+        let (parent, name) = self.parent(path).await?;
+        self.mount.remove(self.caller(), parent, name, directory).await
+    }
+
+    pub async fn rename(&self, from: &str, to: &str) -> Result<()> {
+        self.mount.rename(self.caller(), self.parent(from).await?, self.parent(to).await?, false).await
+    }
+
+    pub async fn list(&self, path: &str) -> Result<Vec<String>> {
+        let (node, mut after, mut names) = (self.stat(path).await?.node, 2, Vec::new());
+        loop {
+            let before = after;
+            let take = |listed: larder_cache_node::fs::Listed| {
+                after = listed.cookie;
+                names.push(listed.name.to_string());
+                true
+            };
+            self.mount.list(node, before, take).await?;
+            if after == before {
+                names.sort();
+                return Ok(names);
+            }
+        }
+    }
+
+    /// An exclusive lock on the whole file, owned by the descriptor.
+    pub async fn lock(&self, handle: u64, wait: bool) -> Result<()> {
+        let lock = Lock { owner: handle, end: i64::MAX as u64, exclusive: true, ..Lock::default() };
+        self.mount.lock(Caller { pid: 0, ..self.caller() }, handle, lock, wait).await
+    }
+
+    pub async fn unlock(&self, handle: u64) -> Result<()> {
+        self.mount.unlock(handle, Lock { owner: handle, end: i64::MAX as u64, ..Lock::default() }).await
+    }
+
+    pub async fn ask<T: serde::de::DeserializeOwned>(&self, path: &str, request: &Request) -> Result<T> {
+        let name = format!("{}{}", control::PREFIX, serde_json::to_string(request).unwrap());
+        let value = self.mount.get_xattr(self.caller(), self.stat(path).await?.node, &name).await?;
+        match serde_json::from_slice(&value).unwrap() {
+            Reply::Ok(answer) => Ok(answer),
+            Reply::Error { errno, message } => Err(Error::new(errno, message)),
+        }
+    }
+
+    pub async fn flush(&self) {
+        let done = async || self.ask::<Progress>("", &Request::Flush { mark: 0 }).await.unwrap().pending_changes == 0;
+        eventually("everything is in the source", done).await;
+    }
+}

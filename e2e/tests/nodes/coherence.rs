@@ -1,0 +1,159 @@
+//! One view on every node.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use larder_cache_node::fs::{Caller, Change, NewFile, ROOT};
+use larder_e2e::{MIB, assert_same, pattern};
+use larder_protocol::policy::{VolumeSpec, WriteMode};
+
+use crate::{client::Client, rig::Rig};
+
+const LEASE: Duration = Duration::from_secs(12);
+
+async fn nodes<const N: usize>() -> (Rig, [Client; N]) {
+    Rig::with_nodes(LEASE, VolumeSpec::default()).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cached_absence_listing_or_mode_never_hides_a_change() {
+    let (_rig, [a, b]) = nodes().await;
+    for round in 0..20 {
+        let name = format!("file{round}");
+        assert_eq!(b.stat(&name).await.unwrap_err().errno, libc::ENOENT);
+        assert_eq!(b.list("").await.unwrap().len(), round);
+        a.write(&name, name.as_bytes()).await.unwrap();
+        assert_eq!(b.read(&name).await.unwrap(), name.as_bytes());
+        assert!(b.list("").await.unwrap().contains(&name));
+
+        let chmod = Change { mode: Some(0o600), ..Change::default() };
+        a.mount.change(a.caller(), a.stat(&name).await.unwrap().node, chmod).await.unwrap();
+        assert_eq!(b.stat(&name).await.unwrap().inode.mode & 0o777, 0o600);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn data_that_is_on_one_node_only_is_read_from_there_after_fsync() {
+    let settings = VolumeSpec { write_mode: WriteMode::Cache, replicas: 1, ..VolumeSpec::default() };
+    let (rig, [a, b]) = Rig::with_nodes(LEASE, settings).await;
+    let (handle, data) = (a.open("log", libc::O_RDWR | libc::O_CREAT).await.unwrap(), pattern(1, 3 * MIB));
+    a.write_at(handle, Some(0), &data).await.unwrap();
+    a.mount.fsync(handle).await.unwrap();
+    a.write_at(handle, Some(MIB as u64), b"not published").await.unwrap();
+    assert_same(&b.read("log").await.unwrap(), &data, "the published version");
+    assert!(rig.objects().is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reader_keeps_its_version_and_the_next_open_gets_the_new_one() {
+    let (_rig, [a, b]) = nodes().await;
+    a.write("file", b"first").await.unwrap();
+    let (old, ino) = (b.open("file", libc::O_RDONLY).await.unwrap(), b.stat("file").await.unwrap().inode.ino);
+    assert_eq!(b.read_all(old).await.unwrap(), b"first");
+    a.write("file", b"the second").await.unwrap();
+    assert_eq!(b.read("file").await.unwrap(), b"the second");
+    assert_eq!(b.read_all(old).await.unwrap(), b"first");
+    let now = b.stat("file").await.unwrap();
+    assert_eq!((now.inode.ino, now.size), (ino, 10));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_uncached_file_stays_readable_when_another_node_removes_it() {
+    let (rig, [a, b]) = nodes().await;
+    let data = pattern(2, 5 * MIB);
+    std::fs::write(rig.source.join("file"), &data).unwrap();
+    let handle = b.open("file", libc::O_RDONLY).await.unwrap();
+    a.remove("file", false).await.unwrap();
+    a.flush().await;
+    assert!(rig.objects().is_empty());
+    assert_same(&b.read_all(handle).await.unwrap(), &data, "the removed file");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn appends_from_three_nodes_are_all_kept() {
+    let (rig, clients) = nodes::<3>().await;
+    let append = async |(index, client): (usize, &Client)| {
+        let handle = client.open("log", libc::O_WRONLY | libc::O_CREAT | libc::O_APPEND).await.unwrap();
+        for _ in 0..40 {
+            client.write_at(handle, None, &[index as u8]).await.unwrap();
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        client.close(handle).await.unwrap();
+    };
+    join_all(clients.iter().enumerate().map(append)).await;
+    clients[0].flush().await;
+    let mut log = clients[1].read("log").await.unwrap();
+    assert_eq!(rig.objects(), [("log".into(), log.clone())].into());
+    log.sort();
+    assert_eq!(log, [[0; 40], [1; 40], [2; 40]].concat());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_counter_under_a_lock_is_exact() {
+    let (_rig, clients) = nodes::<3>().await;
+    clients[0].write("counter", &[0]).await.unwrap();
+    let count = async |client: &Client| {
+        let handle = client.open("counter", libc::O_RDWR).await.unwrap();
+        for _ in 0..30 {
+            client.lock(handle, true).await.unwrap();
+            let value = client.read_all(handle).await.unwrap()[0];
+            client.write_at(handle, Some(0), &[value + 1]).await.unwrap();
+            client.unlock(handle).await.unwrap();
+        }
+        client.close(handle).await.unwrap();
+    };
+    join_all(clients.iter().map(count)).await;
+    assert_eq!(clients[2].read("counter").await.unwrap(), [90]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn warm_calls_do_not_reach_the_master() {
+    let (rig, [a, b]) = nodes().await;
+    a.mkdir("dir").await.unwrap();
+    a.write("dir/file", b"data").await.unwrap();
+    a.flush().await;
+    let work = async || {
+        b.stat("dir/absent").await.unwrap_err();
+        b.list("dir").await.unwrap();
+        let handle = b.open("dir/file", libc::O_RDWR).await.unwrap();
+        b.lock(handle, false).await.unwrap();
+        assert_eq!(b.read_all(handle).await.unwrap(), b"data");
+        b.close(handle).await.unwrap();
+    };
+    work().await;
+    let before = rig.calls().await;
+    for _ in 0..10 {
+        work().await;
+    }
+    assert_eq!(rig.calls().await, before);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_request_that_the_kernel_sends_again_takes_effect_once() {
+    let (_rig, [a]) = nodes().await;
+    let handle = a.open("log", libc::O_WRONLY | libc::O_CREAT | libc::O_APPEND).await.unwrap();
+    let (append, mkdir, rename) = (a.caller(), a.caller(), a.caller());
+    for repeat in [false, true] {
+        a.mount.write(Caller { repeat, ..append }, handle, None, Bytes::from("once"), false).await.unwrap();
+        let new = NewFile { mode: libc::S_IFDIR | 0o755, ..NewFile::default() };
+        a.mount.make(Caller { repeat, ..mkdir }, ROOT, "dir", new).await.unwrap();
+        a.mount.rename(Caller { repeat, ..rename }, (ROOT, "log"), (ROOT, "moved"), false).await.unwrap();
+    }
+    a.close(handle).await.unwrap();
+    assert_eq!(a.list("").await.unwrap(), ["dir", "moved"]);
+    assert_eq!(a.read("moved").await.unwrap(), b"once");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_quota_is_reported_at_write() {
+    let quota = Some("2Mi".parse().unwrap());
+    let (_rig, [a]) = Rig::with_nodes(LEASE, VolumeSpec { write_mode: WriteMode::Cache, quota, ..Default::default() }).await;
+    a.write("first", &pattern(1, 3 * MIB / 2)).await.unwrap();
+    let handle = a.open("second", libc::O_WRONLY | libc::O_CREAT).await.unwrap();
+    assert_eq!(a.write_at(handle, None, &pattern(2, MIB)).await.unwrap_err().errno, libc::ENOSPC);
+    a.remove("first", false).await.unwrap();
+    a.write_at(handle, None, &pattern(2, MIB)).await.unwrap();
+    a.close(handle).await.unwrap();
+    assert_eq!(a.mount.space(ROOT).await.unwrap().free, MIB as u64);
+}

@@ -1,0 +1,73 @@
+//! Nodes that are cut off or lost.
+
+use std::time::Duration;
+
+use larder_e2e::{MIB, assert_same, pattern};
+use larder_protocol::policy::{VolumeSpec, WriteMode};
+
+use crate::rig::{Rig, eventually};
+
+const LEASE: Duration = Duration::from_secs(4);
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cut_off_node_serves_nothing_stale() {
+    let (rig, [a, b]) = Rig::with_nodes(LEASE, VolumeSpec { replicas: 1, ..VolumeSpec::default() }).await;
+    a.write("file", b"old").await.unwrap();
+    assert_eq!(b.read("file").await.unwrap(), b"old");
+    rig.plug(1, false);
+    a.write("file", b"newer").await.unwrap();
+    let mut read = Box::pin(b.read("file"));
+    assert!(futures::poll!(&mut read).is_pending());
+    rig.plug(1, true);
+    assert_eq!(read.await.unwrap(), b"newer");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_writer_whose_lease_ends_is_fenced_and_loses_nothing() {
+    let (rig, [a, b]) = Rig::with_nodes(LEASE, VolumeSpec::default()).await;
+    a.write("file", b"base").await.unwrap();
+    let handle = b.open("file", libc::O_RDWR).await.unwrap();
+    b.lock(handle, false).await.unwrap();
+    b.write_at(handle, Some(0), b"late").await.unwrap();
+    rig.plug(1, false);
+
+    let winner = a.open("file", libc::O_RDWR).await.unwrap();
+    a.lock(winner, true).await.unwrap();
+    a.write_at(winner, Some(0), b"wins").await.unwrap();
+    a.close(winner).await.unwrap();
+
+    rig.plug(1, true);
+    assert_eq!(b.write_at(handle, Some(0), b"x").await.unwrap_err().errno, libc::EIO);
+    assert_eq!(b.close(handle).await.unwrap_err().errno, libc::EIO);
+    let names = a.list("").await.unwrap();
+    assert!(names.len() == 2 && names[1].starts_with("file.conflict-"), "{names:?}");
+    for node in [&a, &b] {
+        assert_eq!(node.read("file").await.unwrap(), b"wins");
+        assert_eq!(node.read(&names[1]).await.unwrap(), b"late");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_closed_file_outlives_its_node() {
+    let (rig, [a, b, c]) = Rig::with_nodes(LEASE, VolumeSpec { write_mode: WriteMode::Cache, ..Default::default() }).await;
+    let data = pattern(1, 2 * MIB + 5);
+    let copies = async || a.stat("file").await.unwrap().inode.content.as_ref().unwrap().holders.len();
+    // The first node hears of the others a moment after they join.
+    eventually("there are two copies", async || a.write("file", &data).await.is_ok() && copies().await == 2).await;
+    rig.crash(0);
+    assert_same(&b.read("file").await.unwrap(), &data, "the file on the second node");
+    assert_same(&c.read("file").await.unwrap(), &data, "the file on the third node");
+    b.flush().await;
+    assert_same(&rig.objects()["file"], &data, "the object");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_only_volume_serves_its_cache_without_a_lease() {
+    let (rig, [a]) = Rig::with_nodes(LEASE, VolumeSpec { read_only: true, ..VolumeSpec::default() }).await;
+    std::fs::write(rig.source.join("file"), b"data").unwrap();
+    assert_eq!(a.read("file").await.unwrap(), b"data");
+    assert_eq!(a.write("file", b"no").await.unwrap_err().errno, libc::EROFS);
+    rig.plug(0, false);
+    eventually("the lease has ended", async || a.stat("file").await.unwrap().ttl.is_zero()).await;
+    assert_eq!(a.read("file").await.unwrap(), b"data");
+}

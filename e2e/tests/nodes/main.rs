@@ -1,0 +1,7 @@
+//! Several real nodes and a real master in one process, driven below FUSE. Needs no root.
+
+mod client;
+mod coherence;
+mod failure;
+mod model;
+mod rig;
