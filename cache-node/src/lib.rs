@@ -17,6 +17,7 @@ mod node;
 pub mod peer;
 pub mod session;
 pub mod store;
+pub mod siblings;
 pub mod upload;
 pub mod volume;
 

@@ -167,8 +167,8 @@ impl Mount {
             _ => handles.pages.remove(&node),
         };
         let handle = Arc::new(Handle::new(file.clone(), slot, record));
-        let backing = offer.map(|(id, backing)| (id, Some(backing)));
-        handles.insert(handle.clone(), || Node { file, epoch, opens: 0, backing });
+        let registered = offer.map(|(id, backing)| (id, Some(backing)));
+        handles.insert(handle.clone(), || Node { file, epoch, opens: 0, backing: registered });
         drop(handles);
 
         if retrying {
@@ -177,6 +177,10 @@ impl Mount {
         let counters = &self.volume.counters;
         counters.opens.add((mode != libc::O_WRONLY && flags & libc::O_TRUNC == 0).into());
         counters.passthrough_opens.add(matches!(io, Io::Passthrough { .. }).into());
+        if !writable {
+            let missed = || backing.is_none() && !self.volume.data.residency(id).complete;
+            self.volume.siblings.opened(inode, missed);
+        }
         let opened = Opened { handle: handle.id, io, writable };
         Ok((handle, opened))
     }

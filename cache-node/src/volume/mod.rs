@@ -26,6 +26,7 @@ use crate::{
     fs::Mount,
     meta::Namespace,
     session::Session,
+    siblings::Siblings,
 };
 
 pub struct Volume {
@@ -36,6 +37,7 @@ pub struct Volume {
     pub names: Namespace,
     pub files: Files,
     pub counters: Counters,
+    pub siblings: Siblings,
     cluster: String,
     settings: RwLock<Settings>,
     room: quota::Room,
@@ -69,7 +71,8 @@ async fn describe(session: &Session, id: &str) -> Result<pb::Volume> {
 impl Volume {
     pub async fn open(id: &str, cluster: String, session: Arc<Session>, data: Arc<Data>) -> Result<Arc<Self>> {
         let settings = Settings::new(describe(&session, id).await?).await?;
-        let volume = Arc::new(Self {
+        let volume = Arc::new_cyclic(|this| Self {
+            siblings: Siblings::start(this.clone()),
             id: id.into(),
             root: settings.described.root,
             names: Namespace::new(id.into(), session.clone()),
