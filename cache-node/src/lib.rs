@@ -16,8 +16,8 @@ pub mod meta;
 mod node;
 pub mod peer;
 pub mod session;
-pub mod store;
 pub mod siblings;
+pub mod store;
 pub mod upload;
 pub mod volume;
 

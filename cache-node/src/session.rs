@@ -26,7 +26,13 @@ pub struct Session {
 
 impl Session {
     pub fn new(masters: Masters, grace: Duration) -> Self {
-        Self { masters, grace, id: watch::Sender::new(0), deadline: watch::Sender::new(Instant::now()), recalls: Mutex::default() }
+        Self {
+            masters,
+            grace,
+            id: watch::Sender::new(0),
+            deadline: watch::Sender::new(Instant::now()),
+            recalls: Mutex::default(),
+        }
     }
 
     pub fn note_recall(&self, grant: u64) {

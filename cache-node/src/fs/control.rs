@@ -25,7 +25,8 @@ fn encode<T: Serialize>(result: Result<T>) -> Result<Bytes> {
 /// The kernel checks nothing for a `getxattr` but that the caller may read.
 async fn check_may_write(caller: Caller, inode: &Inode) -> Result<()> {
     let status = tokio::fs::read_to_string(format!("/proc/{}/status", caller.pid)).await.unwrap_or_default();
-    let mut groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default().split_whitespace();
+    let mut groups =
+        status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default().split_whitespace();
     let bit = match caller.uid {
         0 => return Ok(()),
         uid if uid == inode.uid => libc::S_IWUSR,
@@ -104,6 +105,11 @@ impl Mount {
         }
         let reply = self.volume.flush(top.ino, "", mark, FLUSH_ROUND).await?;
         let error = reply.failure.map(|failure| failure.message);
-        Ok(Progress { mark: reply.mark, pending_changes: reply.pending_changes, pending_bytes: reply.pending_bytes, error })
+        Ok(Progress {
+            mark: reply.mark,
+            pending_changes: reply.pending_changes,
+            pending_bytes: reply.pending_bytes,
+            error,
+        })
     }
 }

@@ -61,7 +61,8 @@ pub struct Handles {
 impl Handles {
     /// The node under which to show the `current` version: one that has it open already, else a free one.
     pub fn choose(&self, ino: Ino, current: Option<&Arc<File>>, avoid_plain: bool) -> NodeId {
-        let has_it = |node: &NodeId| self.nodes.get(node).zip(current).is_some_and(|(n, file)| Arc::ptr_eq(&n.file, file));
+        let has_it =
+            |node: &NodeId| self.nodes.get(node).zip(current).is_some_and(|(n, file)| Arc::ptr_eq(&n.file, file));
         let plain = (!avoid_plain).then_some(ino);
         let shared = plain.iter().chain(self.aliases.get(&ino).into_iter().flatten()).copied().find(has_it);
         let mut free = plain.into_iter().chain((1..1 << (64 - ALIAS_SHIFT)).map(|alias| alias << ALIAS_SHIFT | ino));
@@ -116,7 +117,8 @@ impl Mount {
 
     /// `file` is about to be written here, so its readers are no longer tied to a version.
     pub fn readers_follow(&self, file: &Arc<File>) {
-        let readers: Vec<_> = self.handles.lock().open.values().filter(|h| Arc::ptr_eq(&h.file, file)).cloned().collect();
+        let readers: Vec<_> =
+            self.handles.lock().open.values().filter(|h| Arc::ptr_eq(&h.file, file)).cloned().collect();
         for handle in readers {
             if let Err(error) = self.amend(&handle, |record| record.version = None) {
                 tracing::warn!(%error, "a reader would keep an old version after a restart");

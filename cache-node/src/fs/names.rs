@@ -124,12 +124,24 @@ impl Mount {
     }
 
     /// Makes anything but an open file.
-    pub async fn make(self: &Arc<Self>, caller: Caller, parent: NodeId, name: &str, new: NewFile) -> Result<Attributes> {
+    pub async fn make(
+        self: &Arc<Self>,
+        caller: Caller,
+        parent: NodeId,
+        name: &str,
+        new: NewFile,
+    ) -> Result<Attributes> {
         let change = Change::Create(self.creation(caller, parent, name, new)?);
         self.add_name(caller, parent, change).await
     }
 
-    pub async fn link(self: &Arc<Self>, caller: Caller, node: NodeId, parent: NodeId, name: &str) -> Result<Attributes> {
+    pub async fn link(
+        self: &Arc<Self>,
+        caller: Caller,
+        node: NodeId,
+        parent: NodeId,
+        name: &str,
+    ) -> Result<Attributes> {
         let link = pb::HardLink { ino: self.ino(node), parent: self.ino(parent), name: checked(name)?.into() };
         self.add_name(caller, parent, Change::Link(link)).await
     }

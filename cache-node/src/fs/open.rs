@@ -39,7 +39,13 @@ pub struct Opened {
 }
 
 impl Mount {
-    pub async fn open(self: &Arc<Self>, caller: Caller, node: NodeId, flags: i32, drop_privileges: bool) -> Result<Opened> {
+    pub async fn open(
+        self: &Arc<Self>,
+        caller: Caller,
+        node: NodeId,
+        flags: i32,
+        drop_privileges: bool,
+    ) -> Result<Opened> {
         let (ino, truncate) = (self.ino(node), flags & libc::O_TRUNC != 0);
         if flags & libc::O_ACCMODE != libc::O_RDONLY || truncate {
             self.volume.check_writable()?;
@@ -150,11 +156,14 @@ impl Mount {
             }
             Some(backing) => Ok(Io::Joined { backing }),
             // Appends land where this node says, not where the kernel would put its pages.
-            None if !same_version || mode == libc::O_WRONLY || (writable && flags & libc::O_APPEND != 0) => Ok(Io::Direct),
+            None if !same_version || mode == libc::O_WRONLY || (writable && flags & libc::O_APPEND != 0) => {
+                Ok(Io::Direct)
+            }
             None => Ok(Io::Cached { keep: handles.pages.get(&node) == Some(&id) }),
         };
         let version = quiet.then_some((id, size));
-        let record = HandleRecord { request: caller.request, node, access, version, backing, append: None, fenced: false };
+        let record =
+            HandleRecord { request: caller.request, node, access, version, backing, append: None, fenced: false };
         let recorded = io.and_then(|io| Ok((io, self.ledger.add(&Record::Handle(record.clone()))?)));
         let (io, slot) = recorded.inspect_err(|_| {
             offer.iter().for_each(|(backing, _)| self.kernel.unregister(*backing));

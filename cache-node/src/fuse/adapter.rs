@@ -128,7 +128,8 @@ impl Filesystem for Adapter {
         // A truncation sets the time by itself, with no call to the master.
         let mtime = mtime.filter(|time| size.is_none() || *time != TimeOrNow::Now);
         let (atime, mtime, handle) = (atime.map(convert::nanos), mtime.map(convert::nanos), handle.map(|id| id.0));
-        let (caller, change) = (caller(request), Change { mode, uid, gid, size, atime, mtime, handle, drop_privileges });
+        let (caller, change) =
+            (caller(request), Change { mode, uid, gid, size, atime, mtime, handle, drop_privileges });
         self.run(|mount| async move { stat(reply, mount.change(caller, ino.0, change).await) });
     }
 
@@ -136,7 +137,17 @@ impl Filesystem for Adapter {
         self.run(|mount| async move { data(reply, mount.read_link(ino.0).await) });
     }
 
-    fn mknod(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, rdev: u32, _: Owner, reply: ReplyEntry) {
+    fn mknod(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        rdev: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
         self.make(request, parent, name, NewFile { mode, rdev, ..NewFile::default() }, reply);
     }
 
@@ -187,12 +198,33 @@ impl Filesystem for Adapter {
         self.run(|mount| async move { opened(reply, mount.open(caller, ino.0, flags.0, drop_privileges).await) });
     }
 
-    fn create(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32, _: bool, _: Owner, reply: ReplyCreate) {
+    fn create(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
         let (caller, name) = (caller(request), text!(name, reply));
         self.run(|mount| async move { created(reply, mount.create(caller, (parent.0, &name), mode, flags).await) });
     }
 
-    fn read(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, length: u32, _: OpenFlags, _: Option<LockOwner>, reply: ReplyData) {
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
         let _context = self.runtime.enter();
         match self.mount.try_read(handle.0, offset, length) {
             Some(bytes) => reply.data(&bytes),
@@ -227,7 +259,16 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn fallocate(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
+    fn fallocate(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
         self.run(|mount| async move { done(reply, mount.allocate(handle.0, offset, length, mode).await) });
     }
 
@@ -239,7 +280,16 @@ impl Filesystem for Adapter {
         self.run(|mount| async move { done(reply, mount.fsync(handle.0).await) });
     }
 
-    fn release(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
         self.run(|mount| async move {
             mount.release(handle.0).await;
             reply.ok();
@@ -278,7 +328,16 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
         let (caller, name, value) = (caller(request), text!(name, reply), Some(Bytes::copy_from_slice(value)));
         self.run(|mount| async move { done(reply, mount.set_xattr(caller, ino.0, name, value, flags).await) });
     }
@@ -298,11 +357,27 @@ impl Filesystem for Adapter {
         self.run(|mount| async move { xattr(reply, room, mount.list_xattrs(caller, ino.0).await) });
     }
 
-    fn getlk(&self, _: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, start: u64, end: u64, kind: i32, pid: u32, reply: ReplyLock) {
+    fn getlk(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        start: u64,
+        end: u64,
+        kind: i32,
+        pid: u32,
+        reply: ReplyLock,
+    ) {
         self.run(|mount| async move {
             match mount.test_lock(handle.0, convert::lock(owner, start, end, kind, pid)).await {
                 Ok(Some(held)) => {
-                    reply.locked(held.start, held.end, if held.exclusive { libc::F_WRLCK } else { libc::F_RDLCK }, held.pid);
+                    reply.locked(
+                        held.start,
+                        held.end,
+                        if held.exclusive { libc::F_WRLCK } else { libc::F_RDLCK },
+                        held.pid,
+                    );
                 }
                 Ok(None) => reply.locked(start, end, libc::F_UNLCK, 0),
                 Err(error) => reply.error(errno(error)),
@@ -310,7 +385,19 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn setlk(&self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, start: u64, end: u64, kind: i32, pid: u32, wait: bool, reply: ReplyEmpty) {
+    fn setlk(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        start: u64,
+        end: u64,
+        kind: i32,
+        pid: u32,
+        wait: bool,
+        reply: ReplyEmpty,
+    ) {
         let (caller, lock) = (caller(request), convert::lock(owner, start, end, kind, pid));
         self.run(|mount| async move {
             match kind {

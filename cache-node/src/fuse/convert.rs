@@ -33,7 +33,9 @@ pub fn nanos(time: TimeOrNow) -> i64 {
     let clamp = |span: Duration| i64::try_from(span.as_nanos()).unwrap_or(i64::MAX);
     match time {
         TimeOrNow::Now => now(),
-        TimeOrNow::SpecificTime(time) => time.duration_since(UNIX_EPOCH).map_or_else(|early| -clamp(early.duration()), clamp),
+        TimeOrNow::SpecificTime(time) => {
+            time.duration_since(UNIX_EPOCH).map_or_else(|early| -clamp(early.duration()), clamp)
+        }
     }
 }
 

@@ -33,13 +33,15 @@ pub fn serve(
     runtime: Handle,
     ended: impl FnOnce() + Send + 'static,
 ) -> Result<()> {
-    let (ours, theirs) = rustix::net::socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
+    let (ours, theirs) =
+        rustix::net::socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
     rustix::io::write(&ours, &connection.init)?;
     let mut config = Config::default();
     // A clone of the descriptor would abort its requests when this process dies.
     config.clone_fd = false;
     config.n_threads = Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
-    let session = Session::from_fd(Adapter { mount, device: device.clone(), runtime }, theirs, SessionACL::All, config)?;
+    let session =
+        Session::from_fd(Adapter { mount, device: device.clone(), runtime }, theirs, SessionACL::All, config)?;
 
     let mut reply = [0; 256];
     let length = rustix::io::read(&ours, &mut reply[..])?;

@@ -5,11 +5,7 @@
 
 mod table;
 
-use std::{
-    collections::HashMap,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use larder_protocol::{
     Error, Ino, Result,
@@ -77,7 +73,8 @@ impl Locks {
 
     fn file(&self, ino: Ino) -> Arc<FileLocks> {
         let new = || {
-            let state = State { token: None, table: vec![], owners: HashMap::new(), saved: vec![], used: Instant::now() };
+            let state =
+                State { token: None, table: vec![], owners: HashMap::new(), saved: vec![], used: Instant::now() };
             Arc::new(FileLocks { gate: ().into(), state: state.into(), changed: Notify::new() })
         };
         self.files.lock().entry(ino).or_insert_with(new).clone()
@@ -186,7 +183,8 @@ impl Locks {
     /// This node's locks, for a new session.
     pub fn held(&self) -> Vec<pb::LockTable> {
         let own = |file: &FileLocks| file.state.lock().table.iter().filter(|l| l.node == self.node).cloned().collect();
-        let tables = self.files.lock().iter().map(|(&ino, file)| pb::LockTable { ino, locks: own(file) }).collect::<Vec<_>>();
+        let tables =
+            self.files.lock().iter().map(|(&ino, file)| pb::LockTable { ino, locks: own(file) }).collect::<Vec<_>>();
         tables.into_iter().filter(|table| !table.locks.is_empty()).collect()
     }
 

@@ -92,7 +92,8 @@ impl Namespace {
         let ticket = self.cache().ticket();
         let request =
             |session| pb::LookupRequest { session, volume: self.volume.clone(), parent, name: name.into(), fresh };
-        let reply = self.session.call(|mut master, session| async move { master.lookup(request(session)).await }).await?;
+        let reply =
+            self.session.call(|mut master, session| async move { master.lookup(request(session)).await }).await?;
         let entry = reply.entry.map(Entry::from);
         let inode = entry.as_ref().map(|entry| entry.inode.clone());
         let mut cache = self.cache();
@@ -136,7 +137,8 @@ impl Namespace {
     pub async fn inode_at_master(&self, ino: Ino, fresh: bool) -> Result<Leased<Arc<Inode>>> {
         let (until, ticket) = (self.session.deadline(), self.cache().ticket());
         let request = |session| pb::GetInodeRequest { session, volume: self.volume.clone(), ino, fresh };
-        let reply = self.session.call(|mut master, session| async move { master.get_inode(request(session)).await }).await;
+        let reply =
+            self.session.call(|mut master, session| async move { master.get_inode(request(session)).await }).await;
         let mut cache = self.cache();
         let reply = reply.inspect_err(|error| {
             if error.errno == libc::ENOENT
@@ -212,7 +214,8 @@ impl Namespace {
             in_use: terms.in_use.clone(),
             change: Some(change.clone()),
         };
-        let call = self.session.call_in_session(|mut master, session| async move { master.mutate(request(session)).await });
+        let call =
+            self.session.call_in_session(|mut master, session| async move { master.mutate(request(session)).await });
         let answer = call.await;
         let mut cache = self.cache();
         let (session, reply) = answer.inspect_err(|_| doubt(&mut cache, &change))?;
@@ -239,7 +242,9 @@ impl Namespace {
                 continue;
             }
             cache.put_inode(Arc::new(inode.clone()), holder_of(inode), now);
-            if inode.is_dir() && matches!(&change, Change::Create(new) if new.parent == inode.parent && new.name == inode.name) {
+            if inode.is_dir()
+                && matches!(&change, Change::Create(new) if new.parent == inode.parent && new.name == inode.name)
+            {
                 cache.put_page(inode.ino, 0, &[], true, now);
             }
         }

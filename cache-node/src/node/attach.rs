@@ -45,7 +45,8 @@ impl Attachments {
         let mut progress = self.progress.subscribe();
         loop {
             let Progress { offered, synced, .. } = *progress.borrow_and_update();
-            if synced || timeout(if offered == 0 { HOLDER_WAIT } else { OFFER_GAP }, progress.changed()).await.is_err() {
+            if synced || timeout(if offered == 0 { HOLDER_WAIT } else { OFFER_GAP }, progress.changed()).await.is_err()
+            {
                 break;
             }
         }

@@ -23,7 +23,8 @@ impl Node {
             while tasks.try_join_next().is_some() {}
             drop(slots.acquire().await);
             let limit = slots.available_permits() as u32;
-            let request = |session| pb::TakeTasksRequest { session, limit, running: running.lock().iter().copied().collect() };
+            let request =
+                |session| pb::TakeTasksRequest { session, limit, running: running.lock().iter().copied().collect() };
             let taken = self.session.call(|mut master, id| async move { master.take_tasks(request(id)).await }).await;
             let Ok(taken) = taken.inspect_err(|error| tracing::debug!(%error, "can't take tasks")) else {
                 sleep(Duration::from_secs(1)).await;
@@ -52,7 +53,9 @@ impl Node {
             Err(error) => Outcome::Failed(error.into()),
         };
         let request = |session| pb::FinishTaskRequest { session, task: id, outcome: Some(outcome.clone()) };
-        if let Err(error) = self.session.call(|mut master, id| async move { master.finish_task(request(id)).await }).await {
+        if let Err(error) =
+            self.session.call(|mut master, id| async move { master.finish_task(request(id)).await }).await
+        {
             tracing::warn!(%error, "can't report a finished upload; it will be repeated");
         }
     }

@@ -66,16 +66,23 @@ impl Node {
         for batch in dirty.chunks(BATCH) {
             let mut request = pb::CheckContentsRequest::default();
             for (label, id, _) in batch {
-                request.contents.push(pb::ContentRef { volume: label.volume.clone(), ino: label.ino, content: Some(*id) });
+                request.contents.push(pb::ContentRef {
+                    volume: label.volume.clone(),
+                    ino: label.ino,
+                    content: Some(*id),
+                });
             }
             let request = &request;
-            let reply = self.session.call(|mut master, _| async move { master.check_contents(request.clone()).await }).await?;
+            let reply =
+                self.session.call(|mut master, _| async move { master.check_contents(request.clone()).await }).await?;
             let mut verdicts = HashMap::<_, Vec<_>>::new();
             for ((label, id, age), fate) in batch.iter().zip(&reply.fates) {
                 // A copy arrives before its publication, and an unlinked file may be about to get its descriptors back.
                 match Fate::try_from(*fate) {
                     Ok(Fate::Gone) if *age < self.session.grace => {}
-                    Ok(fate @ (Fate::Clean | Fate::Gone)) => verdicts.entry(&label.volume).or_default().push((*id, fate)),
+                    Ok(fate @ (Fate::Clean | Fate::Gone)) => {
+                        verdicts.entry(&label.volume).or_default().push((*id, fate))
+                    }
                     _ => {}
                 }
             }

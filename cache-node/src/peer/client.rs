@@ -36,6 +36,14 @@ pub fn patient<T: Send + 'static>(replies: Streaming<T>, silence: Duration) -> B
     stream::try_unfold(replies, next).boxed()
 }
 
+/// Boxed here, where the stream's type is opaque: inside an `async fn` the compiler can't prove the call `Send`.
+fn push<S>(mut client: PeerClient<Channel>, pieces: S) -> futures::future::BoxFuture<'static, Result<()>>
+where
+    S: futures::Stream<Item = pb::Piece> + Send + 'static,
+{
+    Box::pin(async move { Ok(client.replicate(pieces).await.map(drop)?) })
+}
+
 impl Peers {
     fn client(&self, member: &Member) -> Result<PeerClient<Channel>> {
         Ok(PeerClient::new(self.channel(member)?).max_decoding_message_size(MAX_MESSAGE))
@@ -96,9 +104,8 @@ impl Peers {
                 sleep_until(deadline()).await;
             }
         };
-        let mut client = self.client(member)?;
         let sent = tokio::select! {
-            reply = client.replicate(pieces.boxed()) => reply.map(drop).map_err(Error::from),
+            reply = push(self.client(member)?, pieces) => reply,
             () = stalled => Err(silent()),
         };
         let ours = progress.lock().1.take();

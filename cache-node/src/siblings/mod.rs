@@ -74,7 +74,9 @@ async fn follow(volume: Weak<Volume>, mut news: mpsc::Receiver<Arc<Inode>>) {
         }
         match opened {
             Ok(None) => return,
-            Ok(Some(Some(inode))) if volume.spec().auto_load == AutoLoad::Adaptive && volume.spec().source.is_some() => {
+            Ok(Some(Some(inode)))
+                if volume.spec().auto_load == AutoLoad::Adaptive && volume.spec().source.is_some() =>
+            {
                 let directory = directories.entry(inode.parent).or_default();
                 let before = directory.plan.len();
                 directory.plan.read(inode.ino, inode.size());

@@ -87,8 +87,18 @@ impl File {
     fn new(inode: Arc<Inode>, gate: Option<Arc<tokio::sync::Mutex<Gate>>>) -> Arc<Self> {
         let fresh = || Arc::new(Gate { token: None, unsynced: false, unsent: false, used: Instant::now() }.into());
         let (ino, gone) = (inode.ino, Vec::new());
-        let view =
-            View { inode, draft: None, written: None, epoch: 0, fenced: false, opens: 0, writers: 0, untracked: 0, kept: None, gone };
+        let view = View {
+            inode,
+            draft: None,
+            written: None,
+            epoch: 0,
+            fenced: false,
+            opens: 0,
+            writers: 0,
+            untracked: 0,
+            kept: None,
+            gone,
+        };
         Arc::new(Self { ino, view: Mutex::new(view), gate: gate.unwrap_or_else(fresh) })
     }
 

@@ -10,7 +10,8 @@ impl Volume {
     /// One round of waiting for what is queued under `ino`, or under `name` in it.
     pub async fn flush(&self, ino: Ino, name: &str, mark: u64, wait: Duration) -> Result<pb::FlushReply> {
         let wait_ms = wait.as_millis() as u32;
-        let request = |session| pb::FlushRequest { session, volume: self.id.clone(), ino, name: name.into(), wait_ms, mark };
+        let request =
+            |session| pb::FlushRequest { session, volume: self.id.clone(), ino, name: name.into(), wait_ms, mark };
         self.session.call(|mut master, session| async move { master.flush(request(session)).await }).await
     }
 

@@ -65,7 +65,9 @@ impl Settings {
 }
 
 async fn describe(session: &Session, id: &str) -> Result<pb::Volume> {
-    session.call(|mut master, _| async move { master.get_volume(pb::GetVolumeRequest { volume: id.into() }).await }).await
+    session
+        .call(|mut master, _| async move { master.get_volume(pb::GetVolumeRequest { volume: id.into() }).await })
+        .await
 }
 
 impl Volume {

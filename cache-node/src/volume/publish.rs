@@ -69,7 +69,12 @@ impl Volume {
         self.publish_under(file, &mut *file.gate.lock().await, false).await
     }
 
-    pub(super) async fn publish_under(self: &Arc<Self>, file: &Arc<File>, gate: &mut Gate, durable: bool) -> Result<()> {
+    pub(super) async fn publish_under(
+        self: &Arc<Self>,
+        file: &Arc<File>,
+        gate: &mut Gate,
+        durable: bool,
+    ) -> Result<()> {
         let (base, draft, mtime) = {
             let view = file.view();
             let Some(mtime) = view.written.filter(|_| view.inode.nlink > 0) else { return Ok(()) };
@@ -190,7 +195,9 @@ impl Volume {
                 gate.used = tokio::time::Instant::now();
             }
             if file.view().untracked == 0 && self.shed_draft(&file) {
-                released.extend(gate.token.take().map(|(_, token)| pb::Released { token: Some(token), ..Default::default() }));
+                released.extend(
+                    gate.token.take().map(|(_, token)| pb::Released { token: Some(token), ..Default::default() }),
+                );
             }
             // After a restart, the descriptors of a nameless file may come back as late as this.
             let abandoned = gate.used.elapsed() > self.session.grace;

@@ -19,11 +19,24 @@ use crate::data::{Draft, Label};
 const MAX_FILE_SIZE: u64 = 5 << 40;
 
 pub enum Edit<'a> {
-    Write { offset: u64, data: Bytes },
+    Write {
+        offset: u64,
+        data: Bytes,
+    },
     /// `place` is given the file's end, and says where to write: elsewhere only if the request is a repeat.
-    Append { data: Bytes, place: Box<dyn FnOnce(u64) -> Result<u64> + Send + 'a> },
-    Truncate { size: u64 },
-    Allocate { offset: u64, length: u64, zero: bool, keep_size: bool },
+    Append {
+        data: Bytes,
+        place: Box<dyn FnOnce(u64) -> Result<u64> + Send + 'a>,
+    },
+    Truncate {
+        size: u64,
+    },
+    Allocate {
+        offset: u64,
+        length: u64,
+        zero: bool,
+        keep_size: bool,
+    },
     /// Changes nothing yet.
     Prepare,
 }
@@ -181,7 +194,9 @@ impl Volume {
                     drop(view);
                     self.files.leave(&file, Access::Write);
                 }
-                Err(error) => tracing::error!(path = left.label.path, %error, "can't resume a file; try `larder recover`"),
+                Err(error) => {
+                    tracing::error!(path = left.label.path, %error, "can't resume a file; try `larder recover`")
+                }
             }
         }
     }

@@ -148,7 +148,8 @@ async fn a_request_that_the_kernel_sends_again_takes_effect_once() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_quota_is_reported_at_write() {
     let quota = Some("2Mi".parse().unwrap());
-    let (_rig, [a]) = Rig::with_nodes(LEASE, VolumeSpec { write_mode: WriteMode::Cache, quota, ..Default::default() }).await;
+    let (_rig, [a]) =
+        Rig::with_nodes(LEASE, VolumeSpec { write_mode: WriteMode::Cache, quota, ..Default::default() }).await;
     a.write("first", &pattern(1, 3 * MIB / 2)).await.unwrap();
     let handle = a.open("second", libc::O_WRONLY | libc::O_CREAT).await.unwrap();
     assert_eq!(a.write_at(handle, None, &pattern(2, MIB)).await.unwrap_err().errno, libc::ENOSPC);

@@ -49,7 +49,8 @@ async fn a_writer_whose_lease_ends_is_fenced_and_loses_nothing() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_closed_file_outlives_its_node() {
-    let (rig, [a, b, c]) = Rig::with_nodes(LEASE, VolumeSpec { write_mode: WriteMode::Cache, ..Default::default() }).await;
+    let (rig, [a, b, c]) =
+        Rig::with_nodes(LEASE, VolumeSpec { write_mode: WriteMode::Cache, ..Default::default() }).await;
     let data = pattern(1, 2 * MIB + 5);
     let copies = async || a.stat("file").await.unwrap().inode.content.as_ref().unwrap().holders.len();
     // The first node hears of the others a moment after they join.

@@ -37,7 +37,8 @@ fn length(rng: &mut StdRng) -> usize {
 async fn step(rng: &mut StdRng, model: &mut Model, client: &Client, at: &str) {
     let mut pick = || format!("d{}", rng.random_range(0..3));
     let (directory, other) = (pick(), pick());
-    let (path, to) = (format!("{directory}/f{}", rng.random_range(0..3)), format!("{other}/f{}", rng.random_range(0..3)));
+    let (path, to) =
+        (format!("{directory}/f{}", rng.random_range(0..3)), format!("{other}/f{}", rng.random_range(0..3)));
     let (has_directory, has_other) = (model.directories.contains(&directory), model.directories.contains(&other));
     let exists = model.files.contains_key(&path);
     let expect = |result: larder_protocol::Result<()>, ok: bool, what: &str| {
@@ -47,7 +48,8 @@ async fn step(rng: &mut StdRng, model: &mut Model, client: &Client, at: &str) {
     match rng.random_range(0..20) {
         0..=5 => {
             let (data, offset) = (pattern(rng.random(), length(rng)), length(rng));
-            let (flags, offset) = [(libc::O_TRUNC, Some(0)), (0, Some(offset)), (libc::O_APPEND, None)][rng.random_range(0..3)];
+            let (flags, offset) =
+                [(libc::O_TRUNC, Some(0)), (0, Some(offset)), (libc::O_APPEND, None)][rng.random_range(0..3)];
             if expect(client.change(&path, flags, offset.map(|at| at as u64), &data).await, has_directory, "write") {
                 let file = model.files.entry(path.clone()).or_default();
                 file.truncate(if flags == libc::O_TRUNC { 0 } else { usize::MAX });
