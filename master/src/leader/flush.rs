@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     Leader,
-    planner::{MAX_LISTINGS, MAX_OPEN},
+    planner::MAX_OPEN,
     state::{State, now},
 };
 use crate::{
@@ -153,7 +153,6 @@ impl Leader {
         mut full: bool,
         tally: &mut Tally,
     ) -> Result<()> {
-        let queue_is_full = full;
         let steps = state.change(volume, |txn| {
             let step = |pending: &Pending| {
                 let step = if full { txn.waiting_for(&pending.subject)? } else { txn.advance(&pending.subject, true)? };
@@ -176,7 +175,7 @@ impl Leader {
                     }
                     failure.map(|(_, error)| error)
                 }),
-                Step::Listing(directory) if !queue_is_full && state.imports.running() < MAX_LISTINGS => {
+                Step::Listing(directory) => {
                     let failure = self.want_listing(state, &volume.id, directory);
                     failure.filter(|(when, _)| flush.request.mark != 0 || *when >= flush.began).map(|(_, error)| error)
                 }

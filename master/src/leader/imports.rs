@@ -22,6 +22,8 @@ const LARGE: usize = 1500;
 const FULL_PAGE: usize = 500;
 /// After this many lookups in a large directory, listing it is the cheaper way.
 const FINDS_BEFORE_LISTING: u32 = 64;
+/// How many the upload queue has running in one volume.
+const MAX_LISTINGS: usize = 16;
 const MAX_COUNTED: usize = 4096;
 /// How long the upload queue leaves a failed listing alone.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -31,10 +33,16 @@ const ATTEMPTS: usize = 3;
 /// Changes with each page, and is closed at the end.
 type Progress = watch::Receiver<Option<Error>>;
 
+struct Import {
+    volume: String,
+    progress: Progress,
+    /// All of the directory is wanted, however large.
+    whole: bool,
+}
+
 #[derive(Default)]
 pub struct Imports {
-    /// With whether all of the directory is wanted, however large.
-    running: HashMap<Ino, (Progress, bool)>,
+    running: HashMap<Ino, Import>,
     failed: HashMap<Ino, (Instant, Error)>,
     finds: HashMap<Ino, u32>,
     /// For each look in progress, its volume, its prefix and the names about which it may be out of date.
@@ -52,8 +60,8 @@ impl Imports {
         }
     }
 
-    pub fn running(&self) -> usize {
-        self.running.len()
+    pub fn is_running(&self, directory: Ino) -> bool {
+        self.running.contains_key(&directory)
     }
 }
 
@@ -156,15 +164,17 @@ impl Leader {
         directory: Ino,
     ) -> Option<(Instant, Error)> {
         let failure = state.imports.failed.get(&directory).cloned();
-        if failure.as_ref().is_none_or(|(when, _)| when.elapsed() >= RETRY_PAUSE) {
+        let busy = state.imports.running.values().filter(|import| import.volume == volume).count() >= MAX_LISTINGS;
+        if !busy && failure.as_ref().is_none_or(|(when, _)| when.elapsed() >= RETRY_PAUSE) {
             self.start_import(state, volume, directory, true);
         }
         failure
     }
 
     fn start_import(self: &Arc<Self>, state: &mut State, volume: &str, directory: Ino, whole: bool) -> Progress {
-        let (progress, wanted_whole) = state.imports.running.entry(directory).or_insert_with(|| {
+        let import = state.imports.running.entry(directory).or_insert_with(|| {
             let (sender, progress) = watch::channel(None);
+            let import = Import { volume: volume.to_owned(), progress, whole };
             let (leader, volume) = (self.clone(), volume.to_owned());
             self.spawn(async move {
                 let result = leader.import(&volume, directory, &sender).await;
@@ -181,10 +191,10 @@ impl Leader {
                 }
                 state.signals.progress.notify_waiters();
             });
-            (progress, false)
+            import
         });
-        *wanted_whole |= whole;
-        let mut progress = progress.clone();
+        import.whole |= whole;
+        let mut progress = import.progress.clone();
         progress.mark_unchanged();
         progress
     }
@@ -203,8 +213,9 @@ impl Leader {
         let (directory, began) = (look.directory, larder_protocol::now());
         let last_cookie = look.take_in(Author::Master, |txn, _| Ok(txn.node(directory)?.dir.last_cookie)).await?;
         let Some(last_cookie) = last_cookie else { return Ok(()) };
-        let is_wanted =
-            || progress.is_none() || self.state.lock().imports.running.get(&directory).is_some_and(|run| run.1);
+        let is_wanted = || {
+            progress.is_none() || self.state.lock().imports.running.get(&directory).is_some_and(|import| import.whole)
+        };
         let mut listing = look.source.list(&look.prefix).await.map_err(from_source)?;
         let (mut seen, mut vanished) = (HashSet::new(), Vec::new());
         let mut page = Vec::new();
@@ -223,11 +234,9 @@ impl Leader {
                 }
                 if !ended {
                     txn.update(directory, |node| node.dir.large = true)?;
-                }
-                if ended && last_cookie == 0 {
+                    txn.note_first_look(directory)?;
+                } else if last_cookie == 0 {
                     txn.mark_listed(directory, began)?;
-                } else if !wanted {
-                    txn.update(directory, |node| node.dir.checked = began)?;
                 }
                 Ok(outcomes)
             };
@@ -270,6 +279,7 @@ impl Leader {
                     return Ok(None);
                 }
                 let seen = txn.observe(parent, name, &key, found.as_ref())?;
+                txn.note_first_look(parent)?;
                 if seen == Seen::Absent {
                     txn.note_absent(parent, name)?;
                 }

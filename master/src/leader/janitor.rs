@@ -4,7 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use larder_protocol::{Ino, Result};
 
-use super::{Leader, answers::ring_key, state::State};
+use super::{
+    Leader,
+    answers::ring_key,
+    state::{State, now},
+};
 use crate::{
     namespace::{
         keys::{self, Key, VolumeKeys},
@@ -88,7 +92,7 @@ impl Leader {
 
     async fn tidy_once(&self, answers_too: bool) -> Result<()> {
         let orphans = keys::orphans();
-        let mut from = Some(orphans.clone());
+        let mut from = self.lock()?.pins.uncertain_until.is_none_or(|until| until <= now()).then(|| orphans.clone());
         while let Some(start) = from {
             let slice = self.lock()?.slice(&start, &orphans.end())?;
             slice.iter().try_for_each(|(key, _)| self.lock()?.reap(orphans.number_in(key)))?;

@@ -83,6 +83,7 @@ impl Leader {
         let leader =
             Arc::new(Self { replica, reign, state: Mutex::new(state), committed, unblocked, restoring, ended });
         leader.spawn(leader.clone().replicate());
+        leader.spawn(leader.clone().watch_majority());
         leader.spawn(leader.clone().expire_sessions());
         leader.spawn(leader.clone().plan_uploads());
         leader.spawn(leader.clone().refresh_held());

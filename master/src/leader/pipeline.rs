@@ -3,6 +3,7 @@
 use std::{
     collections::{HashMap, VecDeque},
     sync::Arc,
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -12,6 +13,8 @@ use super::Leader;
 use crate::storage::{Batch, Changes};
 
 const ENTRY_BYTES: usize = 1 << 20;
+const MAJORITY_CHECK: Duration = Duration::from_secs(1);
+const MAJORITY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Its size is bounded by the calls and tasks in progress, because each waits for its proposal.
 #[derive(Default)]
@@ -54,6 +57,23 @@ impl Pipeline {
 }
 
 impl Leader {
+    /// Without a majority, calls would wait for ever, and leases would end for want of answers that it can't give.
+    /// Ending the reign sends callers elsewhere, and lets the sessions be inherited when the majority is back.
+    pub(super) async fn watch_majority(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(MAJORITY_CHECK).await;
+            let confirmed = async {
+                while self.confirm().await.is_err() {
+                    tokio::time::sleep(MAJORITY_CHECK / 10).await;
+                }
+            };
+            if self.replica.voters() > 1 && tokio::time::timeout(MAJORITY_TIMEOUT, confirmed).await.is_err() {
+                tracing::warn!("giving up the lead: a majority of the masters does not answer");
+                return self.ended.cancel();
+            }
+        }
+    }
+
     pub(super) async fn replicate(self: Arc<Self>) {
         let wake = self.state.lock().pipeline.wake.clone();
         loop {

@@ -22,7 +22,7 @@ const SETTLING: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(200);
 /// Open tasks in one volume. It also bounds the requests that an outage of the source is met with.
 pub const MAX_OPEN: usize = 256;
-pub const MAX_LISTINGS: usize = 16;
+
 const SLICE: usize = 64;
 /// The rest after a pass that achieved nothing, for each place that it looked at.
 const REST_PER_PLACE: Duration = Duration::from_micros(200);
@@ -115,7 +115,7 @@ impl Leader {
         pass.looked_at = pass.looked_at.saturating_add(steps.len() as u32);
         for step in steps {
             match step {
-                Step::Listing(directory) if state.imports.running() < MAX_LISTINGS => {
+                Step::Listing(directory) => {
                     pass.stuck = self.want_listing(&mut state, id, directory).map(|(_, error)| error).or(pass.stuck);
                 }
                 Step::Stuck(error) => pass.stuck = Some(error),

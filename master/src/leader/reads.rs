@@ -45,11 +45,8 @@ impl Leader {
         let pb::GetInodeRequest { session, volume, ino, fresh } = request;
         let plan =
             |_: &State, txn: &mut Txn| Ok(txn.find_node(ino)?.ok_or_else(|| Error::from_errno(libc::ENOENT))?.inode);
-        let after = |state: &mut State, node: &NodeId, inode: pb::Inode| match inode.nlink {
-            0 if !state.is_pinned(ino) => Err(Error::from_errno(libc::ENOENT)),
-            nlink => {
-                Ok(pb::GetInodeReply { cachable: nlink > 0 && state.hold_inode(node, &inode), inode: Some(inode) })
-            }
+        let after = |state: &mut State, node: &NodeId, inode: pb::Inode| {
+            Ok(pb::GetInodeReply { cachable: inode.nlink > 0 && state.hold_inode(node, &inode), inode: Some(inode) })
         };
         let reply = self.serve(&volume, session, plan, after).await?;
         match reply.inode.as_ref().filter(|inode| fresh && inode.is_file() && inode.nlink > 0) {

@@ -1,7 +1,7 @@
 //! Keeps the directories that nodes hold within `refreshInterval` of the source.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashMap, HashSet, VecDeque},
     sync::Arc,
     time::Duration,
 };
@@ -9,12 +9,12 @@ use std::{
 use futures::{FutureExt, future::BoxFuture};
 use larder_protocol::{Ino, Result, now};
 use larder_source::Found;
-use tokio::sync::Semaphore;
 
 use super::{Author, Leader, imports::Look, state::State};
-use crate::namespace::{Seen, Txn};
+use crate::namespace::{Seen, Txn, Volume, records::Node};
 
 const TICK: Duration = Duration::from_millis(100);
+/// In one volume.
 const AT_ONCE: usize = 8;
 /// Names handled in one transaction. Up to this many of a large directory are checked singly, not by listing it.
 const SLICE: usize = 256;
@@ -23,8 +23,14 @@ const SLICE: usize = 256;
 #[derive(Default)]
 pub struct Schedule {
     due: BTreeSet<(i64, Ino)>,
-    /// Those in `due`, and those being refreshed.
+    /// By volume, so that a source that is down holds up no other. With how many tasks work on each list.
+    stale: HashMap<String, (VecDeque<Ino>, usize)>,
+    /// Those that are due, stale or being refreshed.
     known: HashSet<Ino>,
+}
+
+fn interval(volume: &Volume) -> i64 {
+    if volume.has_source() { volume.spec.refresh_interval.0.as_nanos() as i64 } else { 0 }
 }
 
 impl State {
@@ -36,56 +42,75 @@ impl State {
         self.leases.newly_held = self.leases.held().collect();
     }
 
-    /// Examines the directory that is due first. Returns it if it is stale, with its volume and interval.
-    fn next_stale(&mut self) -> Option<Option<(Ino, String, i64)>> {
+    fn next_due(&mut self) -> Option<Ino> {
         for directory in std::mem::take(&mut self.leases.newly_held) {
             if self.schedule.known.insert(directory) {
                 self.schedule.due.insert((0, directory));
             }
         }
-        let (_, directory) = self.schedule.due.first().copied().filter(|(due, _)| *due <= now())?;
-        self.schedule.due.pop_first();
-        let refreshed = self.locate(directory).ok().flatten().filter(|(volume, _)| {
-            self.leases.is_held(directory) && volume.has_source() && !volume.spec.refresh_interval.0.is_zero()
-        });
-        let Some((volume, node)) = refreshed else {
+        self.schedule.due.first().filter(|(due, _)| *due <= now())?;
+        self.schedule.due.pop_first().map(|(_, directory)| directory)
+    }
+
+    /// Schedules a directory again, drops it, or lists it as stale. Names its volume if that needs another task.
+    fn examine(&mut self, directory: Ino) -> Option<Arc<Volume>> {
+        let found = self.locate(directory).ok().flatten();
+        let Some((volume, Node { dir, .. })) =
+            found.filter(|(volume, _)| self.leases.is_held(directory) && interval(volume) > 0)
+        else {
             self.schedule.known.remove(&directory);
-            return Some(None);
+            return None;
         };
-        let interval = volume.spec.refresh_interval.0.as_nanos() as i64;
-        // One that has never been looked at is being imported, or only its attributes are held.
-        let unseen =
-            node.dir.prefix.is_none() || node.dir.checked == 0 && node.dir.last_cookie == 0 && node.dir.partial;
-        let age = if unseen { 0 } else { now() - node.dir.checked };
-        if (0..interval).contains(&age) {
-            self.schedule.due.insert((now() + interval - age, directory));
-            return Some(None);
+        let nothing_to_compare = dir.prefix.is_none() || dir.partial && dir.checked == 0;
+        let age = if nothing_to_compare || self.imports.is_running(directory) { 0 } else { now() - dir.checked };
+        if (0..interval(&volume)).contains(&age) {
+            self.schedule.due.insert((now() + interval(&volume) - age, directory));
+            return None;
         }
-        Some(Some((directory, volume.id.clone(), interval)))
+        let (stale, tasks) = self.schedule.stale.entry(volume.id.clone()).or_default();
+        stale.push_back(directory);
+        (*tasks < AT_ONCE).then(|| {
+            *tasks += 1;
+            volume
+        })
+    }
+
+    /// `None` ends the caller's task.
+    fn next_stale(&mut self, volume: &str) -> Option<Ino> {
+        let (stale, tasks) = self.schedule.stale.get_mut(volume)?;
+        let next = stale.pop_front();
+        *tasks -= usize::from(next.is_none());
+        if *tasks == 0 {
+            self.schedule.stale.remove(volume);
+        }
+        next
     }
 }
 
 impl Leader {
     pub(super) async fn refresh_held(self: Arc<Self>) {
-        let slots = Arc::new(Semaphore::new(AT_ONCE));
-        while let Ok(slot) = slots.clone().acquire_owned().await {
-            let next = self.lock().ok().and_then(|mut state| state.next_stale());
-            let Some(stale) = next else {
+        loop {
+            let Some(directory) = self.state.lock().next_due() else {
                 tokio::time::sleep(TICK).await;
                 continue;
             };
-            let Some((directory, volume, interval)) = stale else { continue };
-            let leader = self.clone();
-            self.spawn(async move {
-                let began = now();
-                if let Err(error) = leader.refresh(&volume, directory).await {
-                    tracing::debug!(volume, directory, %error, "a refresh failed; the names are served as they were");
-                }
-                // A directory that takes longer than the interval must not keep the source busy all the time.
-                let due = (began + interval).max(2 * now() - began);
-                leader.state.lock().schedule.due.insert((due, directory));
-                drop(slot);
-            });
+            if let Some(volume) = self.state.lock().examine(directory) {
+                self.spawn(self.clone().refresh_stale(volume.id.clone()));
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    async fn refresh_stale(self: Arc<Self>, volume: String) {
+        loop {
+            let (Some(directory), began) = (self.state.lock().next_stale(&volume), now()) else { return };
+            if let Err(error) = self.refresh(&volume, directory).await {
+                tracing::debug!(volume, directory, %error, "a refresh failed; the names are served as they were");
+            }
+            let mut state = self.state.lock();
+            let interval = state.volume(&volume).map_or(0, |volume| interval(&volume));
+            // A directory that takes longer than the interval must not keep the source busy all the time.
+            state.schedule.due.insert(((began + interval).max(2 * now() - began), directory));
         }
     }
 

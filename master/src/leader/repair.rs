@@ -23,41 +23,46 @@ use crate::{
 const TICK: Duration = Duration::from_millis(250);
 /// A writer publishes with fewer copies if a peer fails it, so the files are also looked at now and then.
 const ROUTINE: Duration = Duration::from_secs(30);
+const REST_PER_SLICE: Duration = Duration::from_millis(20);
 const SLICE: usize = 256;
 const MAX_OPEN: usize = 64;
 
+#[derive(Default)]
+struct Count {
+    /// Files that are short of copies.
+    short: u64,
+    slices: u32,
+}
+
 impl Leader {
     pub(super) async fn repair_copies(self: Arc<Self>) {
-        let (mut version, mut due, mut resting_until) = (0, now(), now());
+        let (mut version, mut due) = (0, now());
         loop {
             tokio::time::sleep(TICK).await;
             let volumes: Vec<_> = {
                 let state = self.state.lock();
                 let changed = state.members_version != version;
-                if state.leases.is_recovering() || !changed && now() < due.max(resting_until) {
+                if state.leases.is_recovering() || !changed && now() < due {
                     continue;
                 }
                 version = state.members_version;
                 state.volumes.keys().cloned().collect()
             };
-            let began = now();
-            due = began + ROUTINE;
+            let mut total = Count::default();
             for volume in volumes {
-                let Ok(short) = self.repair_volume(&volume).await else { continue };
-                if short > 0 {
-                    due = began;
-                }
-                self.state.lock().health.entry(volume).or_default().under_replicated = short;
+                let Ok(count) = self.repair_volume(&volume).await else { continue };
+                total = Count { short: total.short + count.short, slices: total.slices + count.slices };
+                self.state.lock().health.entry(volume).or_default().under_replicated = Some((count.short, version));
             }
-            resting_until = now() + began.elapsed() * 10;
+            due = now() + REST_PER_SLICE * total.slices + if total.short == 0 { ROUTINE } else { TICK };
         }
     }
 
-    /// Returns how many files are short of copies.
-    async fn repair_volume(&self, id: &str) -> Result<u64> {
-        let (mut short, mut from) = (0, Some(Key::of(&[])));
+    async fn repair_volume(&self, id: &str) -> Result<Count> {
+        let (mut count, mut from) = (Count::default(), Some(Key::of(&[])));
         while let Some(start) = from {
-            from = self.lock()?.repair_slice(id, &start, &mut short)?;
+            from = self.lock()?.repair_slice(id, &start, &mut count.short)?;
+            count.slices += 1;
             tokio::task::yield_now().await;
             // Tasks that are running make room, so a long pass is not repeated for each handful.
             for _ in 0..20 {
@@ -67,11 +72,21 @@ impl Leader {
                 tokio::time::sleep(TICK).await;
             }
         }
-        Ok(short)
+        Ok(count)
     }
 }
 
 impl State {
+    /// While a node drains, 0 lets it be removed, so a count from before the members changed must not say that.
+    pub fn under_replicated(&self, volume: &Volume) -> Result<u64> {
+        let counted = self.health.get(&volume.id).and_then(|health| health.under_replicated);
+        let outdated = counted.is_none_or(|(_, version)| version != self.members_version);
+        if outdated && self.leases.live().any(|session| session.member.draining) {
+            return Ok(self.read(volume, |txn| txn.usage())?.writes);
+        }
+        Ok(counted.map_or(0, |(short, _)| short))
+    }
+
     fn repairs(&self, volume: &str) -> impl Iterator<Item = &Job> {
         self.dispatch.of_volume(volume).map(|open| &open.job).filter(|job| job.keys.is_empty())
     }

@@ -91,6 +91,9 @@ impl Leader {
         state.send_recalls();
         state.pins.unpin_all(&node);
         request.pinned.iter().for_each(|ino| state.pins.pin(&node, *ino));
+        if request.holds_everything {
+            state.pins.uncertain_until = Some(arrived + self.replica.config.grace_period);
+        }
         if is_news {
             state.announce_members();
         }
@@ -119,7 +122,7 @@ impl Leader {
             }
             let session = state.leases.session_mut(&node).expect("it has a number");
             if !request.reports.is_empty() {
-                session.reports = std::mem::take(&mut request.reports);
+                session.report(std::mem::take(&mut request.reports), arrived);
             }
             let wake = session.wake.clone();
             if !std::mem::replace(&mut session.confirmed, true) {

@@ -36,7 +36,7 @@ pub struct State {
     pub imports: Imports,
     pub schedule: Schedule,
     pub dispatch: Dispatch,
-    /// Counts changes to the list of members.
+    /// Counts changes to the members, and to how many copies a volume wants.
     pub members_version: u64,
     pub signals: Arc<Signals>,
 }
@@ -54,7 +54,8 @@ pub struct Signals {
 pub struct Health {
     /// Why something in the queue has no task.
     pub stuck: Option<Error>,
-    pub under_replicated: u64,
+    /// With the `members_version` that it was counted at.
+    pub under_replicated: Option<(u64, u64)>,
 }
 
 impl Nodes for State {

@@ -87,7 +87,8 @@ impl Leader {
             let node = state.leases.node(request.session)?;
             state.dispatch.reclaim(&node, &request.running);
             for id in &request.running {
-                if let Some(open) = state.dispatch.open.get_mut(id) {
+                // It may have got the task from an earlier leader. One that is pausing has only just been reported.
+                if let Some(open) = state.dispatch.open.get_mut(id).filter(|open| open.failure.is_none()) {
                     open.runner.get_or_insert(node.clone());
                 }
             }
@@ -158,7 +159,7 @@ impl Leader {
 /// Looks at the source when an outcome does not settle a task. An error means that it must be run again.
 async fn inquire(source: &Source, job: &Job, outcome: &Outcome, obsolete: bool) -> Result<Ended> {
     let key = job.keys[0].trim_end_matches('/');
-    let again = |why: &str| Err(Error::new(libc::ESTALE, format!("{key} can't be stored: {why}")));
+    let again = |why: &str| Err(Error::io(format!("{key} can't be stored: {why}")));
     let (target, size, from) = match &job.task.kind {
         Some(Kind::Put(put)) => (&put.target, put.content.as_ref().map(|content| content.size), None),
         Some(Kind::Copy(copy)) => (&copy.target, copy.from.as_ref().map(|from| from.size), copy.from.as_ref()),

@@ -52,7 +52,10 @@ impl State {
     }
 
     fn reports(&self, volume: &str) -> impl Iterator<Item = (&pb::Member, &pb::VolumeReport)> {
-        let all = self.leases.live().flat_map(|session| session.reports.iter().map(|report| (&session.member, report)));
+        let all = self
+            .leases
+            .live()
+            .flat_map(|session| session.reports(now()).iter().map(|report| (&session.member, report)));
         all.filter(move |(_, report)| report.volume == volume)
     }
 
@@ -94,7 +97,7 @@ impl State {
             upload_failure: backlog.failure,
             reports: Default::default(),
             notices: record.notices,
-            under_replicated: self.health.get(&volume.id).map_or(0, |health| health.under_replicated),
+            under_replicated: self.under_replicated(volume)?,
             spec: record.spec,
         };
         // A worker and a cache node can share a host.

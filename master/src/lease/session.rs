@@ -17,6 +17,8 @@ use super::ChangeId;
 
 /// Beyond this, settlements are dropped: a node can ask for them. Other events are bounded by the calls that wait.
 const MAX_EVENTS: usize = 50_000;
+/// A node that has no volumes left says so only by sending no more reports.
+const REPORT_LIFE: Duration = Duration::from_secs(15);
 const REPLY_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -39,7 +41,7 @@ pub struct Session {
     pub expires: Instant,
     /// The node knows that it has nothing from before this session, or that it has kept everything.
     pub confirmed: bool,
-    pub reports: Vec<pb::VolumeReport>,
+
     /// Until then, having no reports may only mean that none has come yet.
     pub(super) reports_due: Option<Instant>,
     /// Told of each event, and of the session's end.
@@ -50,6 +52,8 @@ pub struct Session {
     pub(super) holds: HashSet<Ino>,
     pub(super) holds_everything_until: Option<Instant>,
     events: VecDeque<Waiting>,
+    /// With when they came.
+    reports: Option<(Vec<pb::VolumeReport>, Instant)>,
     /// The serial of the event before the first in `events`.
     acknowledged: u64,
 }
@@ -60,7 +64,7 @@ impl Session {
             member,
             expires,
             confirmed: false,
-            reports: Vec::new(),
+            reports: None,
             reports_due: None,
             wake: Arc::default(),
             number: 0,
@@ -101,8 +105,16 @@ impl Session {
         self.events.drain(..count as usize).filter_map(|event| event.change).collect()
     }
 
+    pub fn report(&mut self, reports: Vec<pb::VolumeReport>, now: Instant) {
+        self.reports = Some((reports, now));
+    }
+
+    pub fn reports(&self, now: Instant) -> &[pb::VolumeReport] {
+        self.reports.as_ref().filter(|(_, since)| now < *since + REPORT_LIFE).map_or(&[], |(reports, _)| reports)
+    }
+
     pub fn has_reported(&self, now: Instant) -> bool {
-        !self.reports.is_empty() || self.reports_due.is_none_or(|due| due <= now)
+        self.reports.is_some() || self.reports_due.is_none_or(|due| due <= now)
     }
 
     /// The first events that are not acknowledged.

@@ -138,6 +138,15 @@ impl Txn<'_> {
         Ok(count)
     }
 
+    /// From now on a directory that is not wholly imported has something that can go stale.
+    pub fn note_first_look(&mut self, directory: Ino) -> Result<()> {
+        let mut node = self.node(directory)?;
+        if node.dir.partial && node.dir.checked == 0 {
+            node.dir.checked = self.now;
+        }
+        self.put(node)
+    }
+
     /// A whole listing, begun at `since`, has been taken in.
     pub fn mark_listed(&mut self, directory: Ino, since: i64) -> Result<()> {
         self.forget_absent(directory, usize::MAX)?;

@@ -14,7 +14,7 @@ use std::{
 use larder_protocol::{Error, Result, net::MAX_MESSAGE};
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, LogId, Vote};
+use super::{Entry, LogId, Vote, ordinal};
 use crate::storage::codec::{self, FRAME_HEADER};
 
 const FORMAT: u8 = 1;
@@ -57,7 +57,7 @@ impl Slot {
 
 pub struct Journal {
     dir: PathBuf,
-    owner: u64,
+    pub owner: u64,
     pub vote: Option<Vote>,
     pub purged: Option<LogId>,
     pub slots: BTreeMap<u64, Slot>,
@@ -139,10 +139,12 @@ impl Journal {
         self.length = 1;
         while let Some(body) = codec::unframe(&mut input, MAX_MESSAGE)? {
             let record = codec::decode(&body)?;
-            if let Record::Start { owner, .. } = record
-                && owner != self.owner
-            {
-                return Err(Error::invalid(format!("it belongs to master {owner}, not {}", self.owner)));
+            if let Record::Start { owner, .. } = record {
+                let (found, wanted) = (ordinal(owner), ordinal(self.owner));
+                if found != wanted {
+                    return Err(Error::invalid(format!("it belongs to master {found}, not {wanted}")));
+                }
+                self.owner = owner;
             }
             self.note(&record, body.len());
         }

@@ -38,9 +38,14 @@ struct Shared {
 }
 
 impl Log {
+    /// `owner` is the incarnation of a log that is new.
     pub fn open(dir: &Path, owner: u64) -> Result<Self> {
         let journal = Arc::new(Mutex::new(Journal::open(dir, owner)?));
         Ok(Self(Arc::new(Shared { journal, synced: Mutex::new(Some(0)), lazy: AtomicBool::new(false) })))
+    }
+
+    pub async fn owner(&self) -> u64 {
+        self.0.journal.lock().await.owner
     }
 
     /// Lets entries count before they are durable. Only for a lone voter, which has promised them to nobody.

@@ -7,29 +7,38 @@ use std::{
 };
 
 use futures::future::join_all;
-use larder_protocol::{Result, pb::ProbeReply};
+use larder_protocol::{Error, Result, pb::ProbeReply};
 use openraft::{BasicNode, ChangeMembers, RaftMetrics, async_runtime::WatchReceiver};
-use tokio::time::{sleep, timeout};
-use tracing::{debug, info};
+use tokio::time::{Instant, sleep, timeout};
+use tracing::{info, warn};
 
-use super::{Replica, Types, unavailable};
+use super::{Replica, Types, ordinal, unavailable};
 
 const PAUSE: Duration = Duration::from_millis(250);
 const STEP_TIMEOUT: Duration = Duration::from_secs(10);
+const COMPLAINT_PAUSE: Duration = Duration::from_secs(20);
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many entries a member may be behind and still count as caught up.
 const MAX_LAG: u64 = 100;
 
+/// The wanted members that answer, by configured id.
+type Others = BTreeMap<u64, ProbeReply>;
 type Change = ChangeMembers<u64, BasicNode>;
 
 impl Replica {
     /// Runs for ever.
     pub async fn keep_membership(&self) {
+        let mut content_at = Instant::now();
         loop {
-            match timeout(STEP_TIMEOUT, self.step()).await {
+            let hindrance = match timeout(STEP_TIMEOUT, self.step()).await {
                 Ok(Ok(true)) => continue,
-                Ok(Err(error)) => debug!(%error, "the membership could not be changed"),
-                Ok(Ok(false)) | Err(_) => {}
+                Ok(Ok(false)) => None,
+                Ok(Err(error)) => Some(error.message),
+                Err(_) => Some("a change of the membership waits for a majority".into()),
+            };
+            if hindrance.is_none() || content_at.elapsed() >= COMPLAINT_PAUSE {
+                hindrance.inspect(|hindrance| warn!("{hindrance}"));
+                content_at = Instant::now();
             }
             sleep(PAUSE).await;
         }
@@ -37,93 +46,86 @@ impl Replica {
 
     /// Says whether it changed something.
     async fn step(&self) -> Result<bool> {
-        let (id, wanted) = (self.config.id, &self.config.peers);
+        let (id, wanted) = (self.id, &self.config.peers);
         let metrics = self.raft.metrics().borrow_watched().clone();
         let membership = metrics.membership_config.membership();
         let alone = membership.nodes().map(|(id, _)| *id).eq([id]);
-        self.log.set_lazy(alone && wanted.keys().eq([&id]));
+        self.log.set_lazy(alone && wanted.keys().eq([&self.config.id]));
 
-        if self.gate.is_blank() {
-            return self.found().await;
-        }
-        let is_voter = membership.voter_ids().any(|voter| voter == id);
         let lag = metrics.last_log_index.unwrap_or(0).saturating_sub(metrics.last_applied.map_or(0, |id| id.index));
+        let is_voter = membership.voter_ids().any(|voter| voter == id);
         let in_step = is_voter && metrics.current_leader.is_some() && lag <= MAX_LAG;
-        // A rolling restart must get past those who can join only when it is complete.
-        let waiting = !in_step && self.others_disagree().await;
-        self.config.ready.store(in_step || waiting || !wanted.contains_key(&id), Ordering::Relaxed);
+        let others = if in_step && !metrics.state.is_leader() { Others::new() } else { self.probe_others().await };
+        // A rolling restart must get past those who leave, and those who can join only when it is complete.
+        let excused = !wanted.contains_key(&self.config.id) || !is_voter && !self.all_agree(&others);
+        self.config.ready.store(in_step || excused, Ordering::Relaxed);
 
-        if !metrics.state.is_leader() {
-            if alone {
-                self.raft.trigger().elect(false).await.map_err(unavailable)?;
-                let _ = self.raft.wait(Some(PAUSE)).current_leader(id, "a lone voter's election").await;
-            }
-            return Ok(alone);
+        if metrics.state.is_leader() {
+            let Some(change) = self.next_change(&metrics, &others)? else { return Ok(false) };
+            info!(%change, "changing the masters' membership");
+            self.raft.change_membership(change, false).await.map_err(unavailable)?;
+            return Ok(true);
         }
-        let Some(change) = self.next_change(&metrics, &self.probe_others().await).await else { return Ok(false) };
-        info!(%change, "changing the masters' membership");
-        self.raft.change_membership(change, false).await.map_err(unavailable)?;
+        if alone {
+            self.raft.trigger().elect(false).await.map_err(unavailable)?;
+        } else if !self.found(&others).await? {
+            let silent: Vec<_> =
+                wanted.keys().filter(|id| **id != self.config.id && !others.contains_key(id)).collect();
+            let waiting =
+                format!("this master is not yet part of a working cluster; of the others, {silent:?} don't answer");
+            return if in_step || excused { Ok(false) } else { Err(Error::io(waiting)) };
+        }
+        let _ = self.raft.wait(Some(STEP_TIMEOUT)).current_leader(id, "a lone voter's election").await;
         Ok(true)
     }
 
-    /// Only the lowest id founds a group, and only when every other wanted member says that it knows of none.
-    async fn found(&self) -> Result<bool> {
-        let (id, wanted) = (self.config.id, &self.config.peers);
-        if let Some((_, address)) = wanted.first_key_value().filter(|(first, _)| **first == id) {
-            let others = self.probe_others().await;
-            if others.len() + 1 == wanted.len() && others.values().all(|other| other.blank) {
-                info!("founding a new cluster");
-                self.gate.admit(0);
-                self.raft.initialize(BTreeMap::from([(id, BasicNode::new(address))])).await.map_err(unavailable)?;
-                let _ = self.raft.wait(Some(STEP_TIMEOUT)).current_leader(id, "the founder's election").await;
-                return Ok(true);
-            }
+    /// Only the lowest id founds a cluster, and only when every other wanted member says that it knows of none.
+    async fn found(&self, others: &Others) -> Result<bool> {
+        let wanted = &self.config.peers;
+        let Some((_, address)) = wanted.first_key_value().filter(|(first, _)| **first == self.config.id) else {
+            return Ok(false);
+        };
+        let all_blank = others.len() + 1 == wanted.len() && others.values().all(|other| other.blank);
+        if !all_blank || self.raft.is_initialized().await.map_err(unavailable)? {
+            return Ok(false);
         }
-        self.config.ready.store(!wanted.contains_key(&id) || self.others_disagree().await, Ordering::Relaxed);
-        Ok(false)
+        info!("founding a new cluster");
+        self.raft.initialize(BTreeMap::from([(self.id, BasicNode::new(address))])).await.map_err(unavailable)?;
+        Ok(true)
     }
 
-    /// The wanted members that answer.
-    async fn probe_others(&self) -> BTreeMap<u64, ProbeReply> {
+    async fn probe_others(&self) -> Others {
         let others = self.config.peers.iter().filter(|(id, _)| **id != self.config.id);
-        let probes = others.map(async |(id, address)| Some((*id, self.peers.probe(address, None).await?)));
+        let probes = others.map(async |(id, address)| {
+            Some((*id, self.peers.probe(address).await.filter(|other| ordinal(other.incarnation) == *id)?))
+        });
         join_all(probes).await.into_iter().flatten().collect()
     }
 
-    fn agrees(&self, other: &ProbeReply) -> bool {
-        other.peers.iter().eq(self.config.peers.keys())
+    fn all_agree(&self, others: &Others) -> bool {
+        others.values().all(|other| other.peers.iter().eq(self.config.peers.keys()))
     }
 
-    async fn others_disagree(&self) -> bool {
-        !self.probe_others().await.values().all(|other| self.agrees(other))
-    }
-
-    async fn next_change(&self, metrics: &RaftMetrics<Types>, others: &BTreeMap<u64, ProbeReply>) -> Option<Change> {
+    fn next_change(&self, metrics: &RaftMetrics<Types>, others: &Others) -> Result<Option<Change>> {
         let wanted = &self.config.peers;
         let membership = metrics.membership_config.membership();
         let voters: BTreeSet<u64> = membership.voter_ids().collect();
         // An earlier leader stopped half-way.
         if let [_, goal] = &membership.get_joint_config()[..] {
-            return Some(Change::ReplaceAllVoters(goal.clone()));
+            return Ok(Some(Change::ReplaceAllVoters(goal.clone())));
         }
-        // One that lost its disk leaves, and then joins as a newcomer.
-        if let Some((&id, _)) = others.iter().find(|(id, other)| other.blank && membership.get_node(id).is_some()) {
-            let ids = BTreeSet::from([id]);
-            return Some(if voters.contains(&id) { Change::RemoveVoters(ids) } else { Change::RemoveNodes(ids) });
+        let is_replaced = |id: &u64| others.get(&ordinal(*id)).is_some_and(|other| other.incarnation != *id);
+        if let Some(id) = voters.iter().copied().find(is_replaced) {
+            return Ok(Some(Change::RemoveVoters([id].into())));
         }
         // During a rolling restart, leaders with different lists would undo each other's work.
-        if !others.values().all(|other| self.agrees(other)) {
-            return None;
+        if !self.all_agree(others) {
+            return Ok(None);
         }
-        if let Some(&id) = others.keys().find(|id| membership.get_node(id).is_none()) {
-            // Its removal must be committed before it may speak again.
-            self.raft.write_blank().await.ok()?;
-            self.peers.probe(&wanted[&id], Some(metrics.current_term)).await?;
-            return Some(Change::AddNodes(BTreeMap::from([(id, BasicNode::new(&wanted[&id]))])));
-        }
-        let (staying, leaving): (BTreeSet<u64>, _) = membership.learner_ids().partition(|id| wanted.contains_key(id));
+        let is_wanted = |id: &u64| wanted.contains_key(&ordinal(*id)) && !is_replaced(id);
+        let (staying, leaving): (BTreeSet<u64>, _) = membership.learner_ids().partition(is_wanted);
         if !leaving.is_empty() {
-            return Some(Change::RemoveNodes(leaving));
+            return Ok(Some(Change::RemoveNodes(leaving)));
         }
         let caught_up = |id: &u64| {
             let matched = metrics.replication.as_ref().and_then(|progress| *progress.get(id)?);
@@ -131,18 +133,30 @@ impl Replica {
         };
         let promoted: BTreeSet<u64> = staying.into_iter().filter(caught_up).collect();
         if !promoted.is_empty() {
-            return Some(Change::AddVoterIds(promoted));
+            return Ok(Some(Change::AddVoterIds(promoted)));
         }
-        let healthy = |id: &u64| voters.contains(id) && (*id == self.config.id || others.contains_key(id));
-        (voters.len() > wanted.len() && wanted.keys().all(healthy))
-            .then(|| Change::ReplaceAllVoters(wanted.keys().copied().collect()))
+        let (cluster, mut newcomers) = (self.cluster()?, BTreeMap::new());
+        for (id, other) in others.iter().filter(|(_, other)| membership.get_node(&other.incarnation).is_none()) {
+            if !other.cluster.is_empty() && other.cluster != cluster {
+                return Err(Error::io(format!(
+                    "master {id} has the state of another cluster; empty its folder to let it join"
+                )));
+            }
+            newcomers.insert(other.incarnation, BasicNode::new(&wanted[id]));
+        }
+        if !newcomers.is_empty() {
+            return Ok(Some(Change::AddNodes(newcomers)));
+        }
+        let answers = |id: &u64| *id == self.id || others.contains_key(&ordinal(*id));
+        let goal: BTreeSet<u64> = voters.iter().copied().filter(is_wanted).filter(answers).collect();
+        Ok((goal.len() == wanted.len() && goal != voters).then_some(Change::ReplaceAllVoters(goal)))
     }
 
     /// Spares the others an election timeout when the leader stops on purpose.
     pub async fn hand_over(&self) {
         let metrics = self.raft.metrics().borrow_watched().clone();
         let progress = metrics.replication.unwrap_or_default();
-        let others = metrics.membership_config.voter_ids().filter(|id| *id != self.config.id);
+        let others = metrics.membership_config.voter_ids().filter(|id| *id != self.id);
         let Some(heir) = others.max_by_key(|id| progress.get(id).copied()) else { return };
         if metrics.state.is_leader() && self.raft.trigger().transfer_leader(heir).await.is_ok() {
             let _ = self.raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(heir, "a hand-over").await;

@@ -13,11 +13,14 @@ use std::sync::Arc;
 
 use larder_protocol::{Error, Result};
 use openraft::{SnapshotPolicy, async_runtime::WatchReceiver, impls::ProgressResponder};
-pub use server::Gate;
 
 use self::{log::Log, machine::Machine, network::Peers};
 use crate::{
     Config,
+    namespace::{
+        keys,
+        records::{self, Cluster},
+    },
     storage::{Batch, Store},
 };
 
@@ -33,11 +36,21 @@ type Vote = openraft::type_config::alias::VoteOf<Types>;
 /// This master's part of the Raft group.
 pub struct Replica {
     pub config: Config,
+    /// Its incarnation.
+    id: u64,
     pub raft: Raft,
     pub store: Arc<Store>,
     pub log: Log,
-    pub gate: Gate,
+
     peers: Peers,
+}
+
+const ORDINAL_BITS: u32 = 16;
+
+/// Raft knows a master by an incarnation: its configured id, and a random number that lasts as long as its disk.
+/// Under the old id, one that lost its disk would go back on its votes, and take old memberships for its own.
+fn ordinal(incarnation: u64) -> u64 {
+    incarnation % (1 << ORDINAL_BITS)
 }
 
 pub fn unavailable(cause: impl std::fmt::Display) -> Error {
@@ -46,7 +59,10 @@ pub fn unavailable(cause: impl std::fmt::Display) -> Error {
 
 impl Replica {
     pub async fn open(config: Config) -> Result<Self> {
-        let (dir, id) = (config.dir.clone(), config.id);
+        if ordinal(config.id) != config.id {
+            return Err(Error::invalid(format!("a master's id must be below {}", 1 << ORDINAL_BITS)));
+        }
+        let (dir, id) = (config.dir.clone(), rand::random::<u64>() << ORDINAL_BITS | config.id);
         let (store, log) = tokio::task::spawn_blocking(move || {
             std::fs::create_dir_all(&dir)?;
             // The store goes first, because it locks the folder.
@@ -68,12 +84,15 @@ impl Replica {
             max_in_snapshot_log_to_keep: if config.peers.len() > 1 { 1000 } else { 0 },
             ..Default::default()
         };
-        let peers = Peers::new(&config);
+        let (id, peers) = (log.owner().await, Peers::new(&config));
         let raft = Raft::new(id, Arc::new(settings), peers.clone(), log.clone(), Machine(store.clone()))
             .await
             .map_err(|error| Error::io(format!("can't start Raft from {}: {error}", config.dir.display())))?;
-        let gate = Gate::new(raft.is_initialized().await.map_err(unavailable)?);
-        Ok(Self { config, raft, store, log, gate, peers })
+        Ok(Self { config, id, raft, store, log, peers })
+    }
+
+    fn cluster(&self) -> Result<String> {
+        Ok(records::read::<Cluster>(&*self.store.view(), &keys::cluster())?.unwrap_or_default().id)
     }
 
     /// Returns once `batch` is committed and applied. On failure it may be all the same.
@@ -97,14 +116,17 @@ impl Replica {
         metrics.state.is_leader().then_some(metrics.vote.leader_id)
     }
 
+    /// Everyone who has a say, also while the membership changes.
     pub fn voters(&self) -> usize {
-        self.raft.server_metrics().borrow_watched().membership_config.voter_ids().count()
+        let metrics = self.raft.server_metrics();
+        let metrics = metrics.borrow_watched();
+        metrics.membership_config.voter_ids().count().max(metrics.committed_membership_config.voter_ids().count())
     }
 
     /// The address of another master that is believed to lead.
     pub fn leader_hint(&self) -> Option<String> {
         let metrics = self.raft.server_metrics().borrow_watched().clone();
-        let leader = metrics.current_leader.filter(|leader| *leader != self.config.id)?;
+        let leader = metrics.current_leader.filter(|leader| *leader != self.id)?;
         Some(self.peers.address(leader, metrics.membership_config.membership().get_node(&leader)?))
     }
 

@@ -28,6 +28,7 @@ use tonic::{Response, Status, transport::Channel};
 use super::{
     Types, Vote,
     machine::{Snapshot, SnapshotRows},
+    ordinal,
 };
 use crate::{
     Config,
@@ -47,6 +48,7 @@ pub struct Peers {
 
 pub struct Peer {
     peers: Peers,
+    id: u64,
     address: String,
 }
 
@@ -57,7 +59,7 @@ impl Peers {
 
     /// The configured address wins over the one that a member joined with.
     pub fn address(&self, id: u64, node: &BasicNode) -> String {
-        self.wanted.get(&id).unwrap_or(&node.addr).clone()
+        self.wanted.get(&ordinal(id)).unwrap_or(&node.addr).clone()
     }
 
     fn client(&self, address: &str) -> Result<ReplicaClient<Channel>> {
@@ -69,9 +71,9 @@ impl Peers {
     }
 
     /// `None` if it doesn't answer.
-    pub async fn probe(&self, address: &str, admit: Option<u64>) -> Option<pb::ProbeReply> {
+    pub async fn probe(&self, address: &str) -> Option<pb::ProbeReply> {
         let mut client = self.client(address).ok()?;
-        let reply = tokio::time::timeout(PROBE_TIMEOUT, client.probe(pb::ProbeRequest { admit })).await;
+        let reply = tokio::time::timeout(PROBE_TIMEOUT, client.probe(pb::ProbeRequest {})).await;
         Some(reply.ok()?.ok()?.into_inner())
     }
 }
@@ -80,12 +82,12 @@ impl RaftNetworkFactory<Types> for Peers {
     type Network = Peer;
 
     async fn new_client(&mut self, target: u64, node: &BasicNode) -> Peer {
-        Peer { peers: self.clone(), address: self.address(target, node) }
+        Peer { peers: self.clone(), id: target, address: self.address(target, node) }
     }
 }
 
-pub fn message(value: &impl Serialize) -> RaftMessage {
-    RaftMessage { body: codec::encode(value).into() }
+pub fn message(to: u64, value: &impl Serialize) -> RaftMessage {
+    RaftMessage { body: codec::encode(value).into(), to }
 }
 
 impl Peer {
@@ -120,15 +122,15 @@ impl RaftNetworkV2<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Answer<AppendEntriesResponse<Types>> {
-        Ok(self.call(CALL_TIMEOUT, async |mut client| client.append(message(&request)).await).await?)
+        Ok(self.call(CALL_TIMEOUT, async |mut client| client.append(message(self.id, &request)).await).await?)
     }
 
     async fn vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> Answer<VoteResponse<Types>> {
-        Ok(self.call(CALL_TIMEOUT, async |mut client| client.vote(message(&request)).await).await?)
+        Ok(self.call(CALL_TIMEOUT, async |mut client| client.vote(message(self.id, &request)).await).await?)
     }
 
     async fn pre_vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> Answer<VoteResponse<Types>> {
-        Ok(self.call(CALL_TIMEOUT, async |mut client| client.pre_vote(message(&request)).await).await?)
+        Ok(self.call(CALL_TIMEOUT, async |mut client| client.pre_vote(message(self.id, &request)).await).await?)
     }
 
     async fn transfer_leader(
@@ -136,7 +138,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> Answer<TransferLeaderResponse<Types>> {
-        Ok(self.call(CALL_TIMEOUT, async |mut client| client.transfer_leader(message(&request)).await).await?)
+        Ok(self.call(CALL_TIMEOUT, async |mut client| client.transfer_leader(message(self.id, &request)).await).await?)
     }
 
     async fn full_snapshot(
@@ -147,9 +149,10 @@ impl RaftNetworkV2<Types> for Peer {
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         // A read error cuts the dump short, which the receiver notices.
-        let pieces =
-            dump::encode(snapshot.snapshot).filter_map(|piece| ready(piece.ok())).map(|body| RaftMessage { body });
-        let messages = stream::iter([message(&(vote, snapshot.meta))]).chain(pieces);
+        let pieces = dump::encode(snapshot.snapshot)
+            .filter_map(|piece| ready(piece.ok()))
+            .map(|body| RaftMessage { body, to: 0 });
+        let messages = stream::iter([message(self.id, &(vote, snapshot.meta))]).chain(pieces);
         tokio::select! {
             reply = self.call(SNAPSHOT_TIMEOUT, |client| send_snapshot(client, messages)) => Ok(reply?),
             closed = cancel => Err(closed.into()),

@@ -1,5 +1,3 @@
-use std::sync::atomic::Ordering;
-
 use larder_protocol::pb::{Fate, event::Kind, finish_task_request::Outcome, task};
 
 use super::*;

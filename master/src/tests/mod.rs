@@ -5,7 +5,15 @@ mod node;
 mod replicas;
 mod sources;
 
-use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+use std::{
+    collections::BTreeMap,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use larder_protocol::{
     Result,
@@ -28,6 +36,7 @@ const VOLUME: &str = "v";
 struct Process {
     runtime: Option<Runtime>,
     stop: CancellationToken,
+    ready: Arc<AtomicBool>,
     result: JoinHandle<Result<()>>,
 }
 
@@ -85,9 +94,9 @@ impl Cluster {
         let config = Config { id, peers, lease: self.lease, ..Config::single(self.state_dir(id), own.clone()) };
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
         let stop = CancellationToken::new();
-        let stopped = stop.clone();
+        let (stopped, ready) = (stop.clone(), config.ready.clone());
         let result = runtime.spawn(async move { crate::run(config, Listener::bind(&own).await?, stopped).await });
-        self.running.insert(id, Process { runtime: Some(runtime), stop, result });
+        self.running.insert(id, Process { runtime: Some(runtime), stop, ready, result });
     }
 
     fn crash(&mut self, id: u64) {
@@ -106,6 +115,10 @@ impl Cluster {
 
     async fn await_voters(&self, count: u64) {
         eventually("the voters are as wanted", async || u64::from(self.status().await.voters) == count).await;
+        eventually("all are ready", async || {
+            self.running.values().all(|process| process.ready.load(Ordering::Relaxed))
+        })
+        .await;
     }
 
     /// The local folder as the source.

@@ -19,7 +19,7 @@ use crate::namespace::tests::{FILE, create, made, publish};
 #[derive(Default)]
 pub struct Shared {
     pub events: Mutex<Vec<Kind>>,
-    /// It takes events, and acknowledges none.
+    /// It falls silent at the next invalidation or recall.
     pub stalled: AtomicBool,
     pub in_use: Mutex<Vec<Ino>>,
     /// What it asks for when it reopens its session.
@@ -57,8 +57,10 @@ async fn keep_session(masters: Masters, shared: Arc<Shared>) -> Result<()> {
             };
             let Ok(reply) = masters.call(PATIENCE, keep).await else { break };
             acknowledged = reply.events.last().map_or(acknowledged, |event| event.serial);
-            shared.events.lock().extend(reply.events.into_iter().filter_map(|event| event.kind));
-            while shared.stalled.load(Ordering::Relaxed) {
+            let events: Vec<_> = reply.events.into_iter().filter_map(|event| event.kind).collect();
+            let awaited = events.iter().any(|event| matches!(event, Kind::Invalidation(_) | Kind::Recall(_)));
+            shared.events.lock().extend(events);
+            while awaited && shared.stalled.load(Ordering::Relaxed) {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         }

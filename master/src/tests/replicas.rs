@@ -29,7 +29,10 @@ impl Cluster {
         for id in (0..old).rev() {
             self.stop(id).await;
             self.start(id, replicas);
-            self.status().await;
+            eventually("it is ready", async || {
+                self.running.values().all(|process| process.ready.load(Ordering::Relaxed))
+            })
+            .await;
         }
         self.await_voters(replicas).await;
         (replicas..old).for_each(|id| self.crash(id));
@@ -139,22 +142,20 @@ async fn the_group_grows_by_snapshots_and_shrinks_again() {
 }
 
 #[tokio::test]
-async fn the_founder_rejoins_when_it_has_lost_its_disk() {
+async fn each_master_in_turn_can_lose_its_disk() {
     let mut cluster = Cluster::new(3).await;
     let node = cluster.mount(&VolumeSpec::default()).await;
     node.write(node.root, "f", 1).await;
-    let id = cluster.status().await.cluster;
-    cluster.crash(0);
-    std::fs::remove_dir_all(cluster.state_dir(0)).unwrap();
-    cluster.start(0, 3);
-    let mut replica = pb::replica_client::ReplicaClient::new(cluster.channel(0));
-    let probe = pb::ProbeRequest::default();
-    eventually("it is admitted", async || replica.probe(probe).await.is_ok_and(|reply| !reply.get_ref().blank)).await;
-    cluster.await_voters(3).await;
-    cluster.crash(cluster.leader().await.max(1));
-    node.write(node.root, "g", 2).await;
-    assert_eq!(node.names(node.root).await, ["f", "g"]);
-    assert_eq!(cluster.status().await.cluster, id);
+    let founded = cluster.status().await.cluster;
+    for id in 0..3 {
+        cluster.crash(id);
+        std::fs::remove_dir_all(cluster.state_dir(id)).unwrap();
+        cluster.start(id, 3);
+        eventually("it has rejoined", async || cluster.running[&id].ready.load(Ordering::Relaxed)).await;
+        node.write(node.root, &id.to_string(), 2).await;
+    }
+    assert_eq!(node.names(node.root).await, ["0", "1", "2", "f"]);
+    assert_eq!(cluster.status().await.cluster, founded);
 }
 
 #[tokio::test]
@@ -182,4 +183,19 @@ async fn a_backup_is_restored_into_another_cluster_and_a_damaged_one_is_not() {
     assert_eq!(node.walk("saved").await.unwrap().ino, saved);
     assert!(node.write(node.root, "later", 4).await > unsaved);
     assert_eq!(new.status().await.cluster, old.status().await.cluster);
+}
+
+#[tokio::test]
+async fn a_session_outlasts_a_long_loss_of_the_majority() {
+    let mut cluster = Cluster::with_lease(3, Duration::from_secs(8)).await;
+    let (a, b) = (cluster.mount(&VolumeSpec::default()).await, Node::join(&cluster, "b").await);
+    b.walk("x").await;
+    let leader = cluster.leader().await;
+    (0..3).filter(|id| *id != leader).for_each(|id| cluster.crash(id));
+    let outage = async {
+        tokio::time::sleep(cluster.lease + Duration::from_secs(1)).await;
+        cluster.start((leader + 1) % 3, 3);
+    };
+    tokio::join!(a.mutate(create(a.root, "x", FILE)), outage);
+    assert!(b.walk("x").await.is_some() && b.shared.opened.lock().kept);
 }
