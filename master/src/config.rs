@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use larder_protocol::net::Network;
+use larder_protocol::{net::Network, policy::TtlChecker};
 
 #[derive(Debug, Clone)]
 pub struct Config {
@@ -19,6 +19,7 @@ pub struct Config {
     pub lease: Duration,
     /// How long a restarting node keeps its write tokens and locks.
     pub grace_period: Duration,
+    pub ttl_checker: TtlChecker,
     pub network: Network,
     /// Set while restarting another master would do no harm.
     pub ready: Arc<AtomicBool>,
@@ -33,6 +34,7 @@ impl Config {
             peers: BTreeMap::from([(0, address)]),
             lease: Duration::from_secs(12),
             grace_period: Duration::from_secs(120),
+            ttl_checker: TtlChecker::default(),
             network: Network::default(),
             ready: Arc::default(),
         }

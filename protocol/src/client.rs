@@ -10,7 +10,7 @@ use crate::{
     Error, Result,
     error::LEADER_KEY,
     net::{MAX_MESSAGE, Network},
-    pb::{admin_client::AdminClient, master_client::MasterClient},
+    pb::{admin_client::AdminClient, lifecycle_client::LifecycleClient, master_client::MasterClient},
 };
 
 /// Five masters, and room for those that a scale-up or a rename adds.
@@ -51,6 +51,15 @@ impl Masters {
         F: Future<Output = Result<Response<T>, Status>>,
     {
         self.repeat(patience, |channel| send(AdminClient::new(channel).max_decoding_message_size(MAX_MESSAGE))).await
+    }
+
+    /// As `call`, for the Lifecycle service.
+    pub async fn lifecycle<T, F>(&self, patience: Duration, send: impl Fn(LifecycleClient<Channel>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.repeat(patience, |channel| send(LifecycleClient::new(channel).max_decoding_message_size(MAX_MESSAGE)))
+            .await
     }
 
     /// As `call`, for any service.

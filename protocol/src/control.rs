@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, path::Path};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{Error, Result};
+use crate::{Error, Result, pb};
 
 pub const PREFIX: &str = "larder.control.";
 const MAX_REPLY: usize = 64 << 10;
@@ -21,6 +21,20 @@ pub enum Request {
     Stats,
     /// Answered with [`Progress`]. `mark` is 0 at first, then the one from the first answer.
     Flush { mark: u64 },
+    /// Loads the file or subtree. Answered with [`Job`].
+    Load,
+    /// Answered with a list of the latest [`Job`]s that lie under the path, oldest first.
+    Jobs,
+    /// Answered with [`Job`].
+    Job { id: String },
+    /// Answered with [`Job`].
+    Cancel { id: String },
+    /// Answered with [`Invalidated`]. `from` is absent at first, then `next` from the last answer.
+    Invalidate { tag: Option<String>, from: Option<(u64, u64)> },
+    /// Sent to the nearest directory that exists, with the rest of the path. Answered with nothing.
+    Undelete { path: String },
+    /// Answered with the source's URL for the path, or none for a scratch volume.
+    SourceUrl,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -45,6 +59,79 @@ pub struct Status {
     pub upload_error: Option<String>,
     /// The subtree was too large to sum in the time that one command may take.
     pub partial: bool,
+    /// When the TTL of the file or directory itself ends, in seconds since 1970, and what happens then.
+    pub expires_at: Option<u64>,
+    pub ttl_action: Option<String>,
+    /// What came of it the last time.
+    pub ttl_result: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Phase {
+    #[default]
+    Pending,
+    Running,
+    Succeeded,
+    Failed,
+    Cancelled,
+}
+
+/// A load.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Job {
+    pub id: String,
+    /// From the volume's root.
+    pub paths: Vec<String>,
+    /// A read started it.
+    pub automatic: bool,
+    pub phase: Phase,
+    pub bytes_done: u64,
+    pub bytes_total: u64,
+    pub files_done: u64,
+    pub files_total: u64,
+    pub error: Option<String>,
+    /// In seconds since 1970.
+    pub started_at: u64,
+    pub ended_at: Option<u64>,
+}
+
+impl From<pb::Load> for Job {
+    fn from(load: pb::Load) -> Self {
+        let seconds = |time: i64| (time / 1_000_000_000) as u64;
+        let phase = match load.phase() {
+            pb::LoadPhase::Pending => Phase::Pending,
+            pb::LoadPhase::Running => Phase::Running,
+            pb::LoadPhase::Succeeded => Phase::Succeeded,
+            pb::LoadPhase::Failed => Phase::Failed,
+            pb::LoadPhase::Cancelled => Phase::Cancelled,
+        };
+        let pb::Load { id, paths, automatic, bytes_done, bytes_total, files_done, files_total, .. } = load;
+        let error = Some(load.message).filter(|message| !message.is_empty());
+        let (started_at, ended_at) = (seconds(load.started), (load.ended != 0).then(|| seconds(load.ended)));
+        Self {
+            id,
+            paths,
+            automatic,
+            phase,
+            bytes_done,
+            bytes_total,
+            files_done,
+            files_total,
+            error,
+            started_at,
+            ended_at,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Invalidated {
+    /// In this step.
+    pub files: u64,
+    /// Absent when it is done.
+    pub next: Option<(u64, u64)>,
 }
 
 /// For one volume on one node, since the server started.

@@ -1,12 +1,16 @@
 //! A volume's settings, with every default filled in, and the shape of a node's cache.
 
 mod rules;
+mod ttl;
 
 use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-pub use self::rules::{Rule, Rules};
+pub use self::{
+    rules::{Rule, Rules},
+    ttl::{TTL_ACTION_ATTRIBUTE, TTL_ATTRIBUTE, Ttl, TtlChecker},
+};
 use crate::{
     Error, Result,
     units::{Size, Span},
@@ -100,6 +104,18 @@ words! {
     }
 }
 
+words! {
+    /// What becomes of a file when its TTL is over.
+    TtlAction {
+        None = "none",
+        #[default]
+        Delete = "delete",
+        Persist = "persist",
+        Evict = "evict",
+        Flush = "flush",
+    }
+}
+
 impl WriteMode {
     /// Callers wait for the source.
     pub fn is_synchronous(self) -> bool {
@@ -118,6 +134,11 @@ pub struct VolumeSpec {
     pub consistency: Consistency,
     /// 0: never.
     pub refresh_interval: Span,
+    /// 0: nothing expires, and reads put nothing into the cache.
+    pub ttl: Span,
+    /// None is `delete`, but spares data that is nowhere else.
+    pub ttl_action: Option<TtlAction>,
+    pub soft_delete: bool,
     pub auto_load: AutoLoad,
     pub replicas: u32,
     pub passthrough: bool,
@@ -164,6 +185,9 @@ impl Default for VolumeSpec {
             write_mode: WriteMode::default(),
             consistency: Consistency::default(),
             refresh_interval: Span::secs(60),
+            ttl: Span::secs(7 * 24 * 3600),
+            ttl_action: None,
+            soft_delete: false,
             auto_load: AutoLoad::default(),
             replicas: 2,
             passthrough: true,
@@ -199,6 +223,10 @@ impl VolumeSpec {
         }
         if self.write_mode.is_synchronous() {
             return refuse(format!("writeMode: {} needs a source; add one, or use cache", self.write_mode));
+        }
+        self.ttl_action.unwrap_or_default().check(self).map_err(|error| error.context("ttlAction"))?;
+        if self.soft_delete {
+            return refuse("softDelete: it needs a source; add one, or leave it out".into());
         }
         if self.consistency == Consistency::Always {
             return refuse("consistency: always needs a source; add one, or use none".into());

@@ -42,7 +42,7 @@ impl Mount {
             Ok(Request::Stats) => encode(Ok(self.volume.counters.stats(self.passes_through()))),
             Ok(Request::Status) => encode(self.status(node).await),
             Ok(Request::Flush { mark }) => encode(self.flush_subtree(caller, node, mark).await),
-            Err(_) => encode::<()>(Err(Error::new(libc::EOPNOTSUPP, "the server is too old for this command"))),
+            _ => encode::<()>(Err(Error::new(libc::EOPNOTSUPP, "the server is too old for this command"))),
         }
     }
 

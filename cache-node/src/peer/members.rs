@@ -143,7 +143,7 @@ mod tests {
     use super::*;
 
     fn member(id: &str, host: &str, worker: bool) -> Member {
-        Member { id: id.into(), address: format!("{id}:1"), worker, host: host.into(), draining: false }
+        Member { id: id.into(), address: format!("{id}:1"), worker, host: host.into(), ..Member::default() }
     }
 
     fn homes(members: Vec<Member>) -> Vec<String> {
