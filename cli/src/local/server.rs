@@ -1,0 +1,154 @@
+//! The child of `larder mount`: a one-replica master and a cache node in one process.
+//!
+//! It reads a [`Plan`] from standard input, writes [`Report`]s to standard output, and exits when its input closes.
+
+use std::{
+    fs, io,
+    os::fd::OwnedFd,
+    path::{Path, PathBuf},
+    process,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow};
+use larder_protocol::{
+    client::Masters,
+    mount::path_of,
+    net::{Listener, Network},
+    pb::PutVolumeRequest,
+    policy::Tier,
+    provision,
+    units::{Size, Span},
+};
+use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::{home, volume::Volume};
+use crate::{machine, output::print_json, signals::Signals};
+
+pub const COMMAND: &str = "local-server";
+const POLL: Duration = Duration::from_millis(5);
+const START_PATIENCE: Duration = Duration::from_secs(600);
+
+#[derive(Serialize, Deserialize)]
+pub struct Plan {
+    pub volume: Volume,
+    #[serde(skip)]
+    pub mountpoint: PathBuf,
+    pub home: PathBuf,
+    pub tiers: Vec<Tier>,
+    pub streaming_threshold: Size,
+    pub grace_period: Span,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Report {
+    Ready,
+    Failed(String),
+}
+
+/// The master's socket, named through a descriptor of its folder, because an address holds only 107 bytes.
+pub struct MasterSocket(OwnedFd);
+
+impl MasterSocket {
+    pub fn open(home: &Path) -> Result<Self> {
+        let folder = fs::File::open(home).with_context(|| format!("can't open {}", home.display()))?;
+        // The same number at every start, as the master stores its own address.
+        Ok(Self(rustix::io::fcntl_dupfd_cloexec(folder, 200)?))
+    }
+
+    fn address(&self) -> String {
+        format!("unix:{}/master.sock", path_of(&self.0).display())
+    }
+
+    pub fn client(&self) -> Result<Masters> {
+        Ok(Masters::new(Network::default(), &[self.address()])?)
+    }
+}
+
+pub async fn run() -> Result<()> {
+    // It was started as /proc/self/exe, and would be listed as `exe`.
+    let _ = rustix::thread::set_name(c"larder");
+    let mut line = String::new();
+    io::stdin().read_line(&mut line)?;
+    let plan = serde_json::from_str(&line).ok().context("this command is only for `larder mount` to run")?;
+    std::thread::spawn(|| {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        process::exit(1);
+    });
+    if let Err(error) = serve(plan, Signals::listen()?.into_token()).await {
+        print_json(&Report::Failed(format!("{error:#}")))?;
+        process::exit(1);
+    }
+    Ok(())
+}
+
+async fn serve(plan: Plan, stop: CancellationToken) -> Result<()> {
+    // Both last until the process ends.
+    std::mem::forget(home::lock_for_server(&plan.home)?);
+    let socket = &*Box::leak(Box::new(MasterSocket::open(&plan.home)?));
+
+    let master = larder_master::Config {
+        grace_period: plan.grace_period.0,
+        ..larder_master::Config::single(plan.home.join("master"), socket.address())
+    };
+    // The node needs the master while it stops.
+    let stop_master = CancellationToken::new();
+    let mut master =
+        tokio::spawn(larder_master::run(master, Listener::bind(&socket.address()).await?, stop_master.clone()));
+
+    let ready = Arc::new(AtomicBool::new(false));
+    let node = larder_cache_node::Config {
+        masters: vec![socket.address()],
+        network: Network::default(),
+        tiers: plan.tiers,
+        streaming_threshold: plan.streaming_threshold.0,
+        handover: Some(home::handover_socket(&plan.home)),
+        peers: None,
+        host: machine::host(),
+        grace_period: plan.grace_period.0,
+        ready: ready.clone(),
+    };
+    let start = async {
+        store(socket.client()?, &plan.volume).await?;
+        while !ready.load(Relaxed) {
+            sleep(POLL).await;
+        }
+        print_json(&Report::Ready)
+    };
+    let failed_start =
+        async { timeout(START_PATIENCE, start).await.context("the server did not start").flatten().err() };
+    tokio::select! {
+        ended = larder_cache_node::run(node, stop) => ended?,
+        ended = &mut master => return Err(ended?.map_or_else(Into::into, |()| anyhow!("the master has stopped"))),
+        Some(error) = failed_start => return Err(error),
+    }
+    stop_master.cancel();
+    let _ = timeout(Duration::from_secs(2), master).await;
+    Ok(())
+}
+
+/// Returns once the master has the settings, without waiting for its own check of a source that may be down.
+async fn store(masters: Masters, volume: &Volume) -> Result<()> {
+    let credentials = Some(volume.credentials());
+    let request = PutVolumeRequest { volume: volume.id.clone(), spec: volume.spec.to_json(), credentials };
+    let client = masters.clone();
+    let put = tokio::spawn(async move {
+        let request = &request;
+        client.admin(START_PATIENCE, |mut admin| async move { admin.put_volume(request.clone()).await }).await
+    });
+    let stored = async {
+        while provision::find(&masters, &volume.id).await.ok().flatten().as_ref() != Some(&volume.spec) {
+            sleep(4 * POLL).await;
+        }
+    };
+    tokio::select! {
+        reply = put => Ok(reply?.map(drop)?),
+        () = stored => Ok(()),
+    }
+}

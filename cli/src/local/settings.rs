@@ -1,0 +1,106 @@
+//! The flags that override a volume's settings.
+
+use anyhow::{Context, Result, bail};
+use larder_protocol::{
+    policy::{AutoLoad, Consistency, VolumeSpec, WriteMode},
+    units::{Size, Span},
+};
+
+use crate::output::Usage;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Volume")]
+pub struct Settings {
+    /// Refuse writes
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    read_only: Option<bool>,
+    /// Where data must be before close returns: cache, through, cacheThrough or asyncThrough [default: asyncThrough]
+    #[arg(long, alias = "write-type", value_name = "MODE")]
+    write_mode: Option<WriteMode>,
+    /// none trusts the cache; always asks the source at every open [default: none]
+    #[arg(long, alias = "consistency-strategy", value_name = "WHEN")]
+    consistency: Option<Consistency>,
+    /// How soon a visited directory shows outside changes; 0 is never [default: 1m]
+    #[arg(long, value_name = "DURATION")]
+    refresh_interval: Option<Span>,
+    /// What a miss loads besides: adaptive, wholeFile or none [default: adaptive]
+    #[arg(long, value_name = "WHAT")]
+    auto_load: Option<AutoLoad>,
+    /// Let the kernel read cached files by itself; false verifies every read [default: true]
+    #[arg(long, value_name = "BOOL")]
+    passthrough: Option<bool>,
+    /// Cap on the bytes that are not in the source
+    #[arg(long, value_name = "SIZE")]
+    quota: Option<Size>,
+    /// Owner of what comes from the source [default: yours]
+    #[arg(long, alias = "imported-uid")]
+    uid: Option<u32>,
+    /// Its group [default: yours]
+    #[arg(long, alias = "imported-gid")]
+    gid: Option<u32>,
+    /// Permissions of its files [default: 0644]
+    #[arg(long, alias = "imported-file-mode", value_name = "OCTAL", value_parser = mode)]
+    file_mode: Option<u32>,
+    /// Permissions of its directories [default: 0755]
+    #[arg(long, alias = "imported-dir-mode", value_name = "OCTAL", value_parser = mode)]
+    dir_mode: Option<u32>,
+}
+
+impl Settings {
+    pub fn apply(self, spec: &mut VolumeSpec) -> Result<()> {
+        fn set<T>(setting: &mut T, flag: Option<T>) {
+            if let Some(value) = flag {
+                *setting = value;
+            }
+        }
+        set(&mut spec.read_only, self.read_only);
+        set(&mut spec.write_mode, self.write_mode);
+        set(&mut spec.consistency, self.consistency);
+        set(&mut spec.refresh_interval, self.refresh_interval);
+        set(&mut spec.auto_load, self.auto_load);
+        set(&mut spec.passthrough, self.passthrough);
+        set(&mut spec.quota, self.quota.map(Some));
+        set(&mut spec.imported.uid, self.uid);
+        set(&mut spec.imported.gid, self.gid);
+        set(&mut spec.imported.file_mode, self.file_mode);
+        set(&mut spec.imported.dir_mode, self.dir_mode);
+
+        if spec.quota == Some(Size(0)) {
+            bail!(Usage("--quota 0 leaves no room; give a size such as 100Gi, or leave it out for no cap".into()));
+        }
+        if spec.source.is_none() && spec.write_mode.is_synchronous() {
+            bail!(Usage(format!("--write-mode {} needs a source; add one, or use cache", spec.write_mode)));
+        }
+        if spec.source.is_none() && spec.consistency == Consistency::Always {
+            bail!(Usage("--consistency always needs a source; add one, or use none".into()));
+        }
+        Ok(())
+    }
+}
+
+fn mode(text: &str) -> Result<u32> {
+    u32::from_str_radix(text, 8).ok().filter(|mode| *mode <= 0o7777).context("write it in octal, like 0644")
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Flags {
+        #[command(flatten)]
+        settings: Settings,
+    }
+
+    #[test]
+    fn flags_override_in_either_spelling_and_leave_the_rest() {
+        let source = Some(Default::default());
+        let mut spec = VolumeSpec { source, read_only: true, quota: Some(Size(7)), ..VolumeSpec::default() };
+        let line = "x --write-type cache_through --consistency-strategy Always --read-only=false --file-mode 600";
+        Flags::parse_from(line.split(' ')).settings.apply(&mut spec).unwrap();
+        assert_eq!((spec.write_mode, spec.consistency), (WriteMode::CacheThrough, Consistency::Always));
+        assert_eq!((spec.read_only, spec.imported.file_mode, spec.quota), (false, 0o600, Some(Size(7))));
+    }
+}
