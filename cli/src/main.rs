@@ -3,6 +3,7 @@
 //! Results go to standard output, and all else to standard error. A failure is one line and a non-zero status:
 //! 2 for a mistake in the command line, 1 for anything else.
 
+mod backup;
 mod doctor;
 mod flush;
 mod local;
@@ -47,6 +48,10 @@ enum Command {
     Recover(recover::Args),
     /// Check FUSE, passthrough, the cache's disks and access to a source
     Doctor(Box<doctor::Args>),
+    /// Save the masters' state to FILE
+    Backup(backup::Args),
+    /// Replace the masters' state, and so every volume, with a backup
+    Restore(backup::Args),
     /// Print a shell's completion script
     Completions {
         #[arg(value_enum)]
@@ -86,6 +91,8 @@ fn run(Cli { command, log_level }: Cli) -> Result<()> {
         Command::Flush(args) => flush::run(args),
         Command::Recover(args) => recover::run(args),
         Command::Doctor(args) => block_on(doctor::run(*args)),
+        Command::Backup(args) => block_on(backup::save(args)),
+        Command::Restore(args) => block_on(backup::restore(args)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "larder", &mut script);

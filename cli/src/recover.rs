@@ -2,7 +2,12 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
+
+use crate::{
+    local::home,
+    output::{bytes, count, print, print_json, say},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,9 +21,26 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    args.cache_dir.read_dir().with_context(|| format!("can't read {}", args.cache_dir.display()))?;
     let mut files = Vec::new();
-    for folder in crate::local::home::data_folders(&args.cache_dir)? {
+    for folder in home::data_folders(&args.cache_dir)? {
         files.extend(larder_cache_node::recover(&folder, &args.out)?);
     }
-    crate::output::print_json(&(args.json, files.len()))
+    if args.json {
+        print_json(&files)?;
+    } else {
+        for file in &files {
+            let gap = if file.missing > 0 { format!(" (lacks {})", bytes(file.missing)) } else { String::new() };
+            print(format!("{:>11}  {}{gap}", bytes(file.size), file.to.display()))?;
+        }
+    }
+    let partial = files.iter().filter(|file| file.missing > 0).count() as u64;
+    match files.len() as u64 {
+        0 => say!("{} holds nothing that the source lacks", args.cache_dir.display()),
+        _ if partial > 0 => {
+            bail!("{} named .partial: zeros stand for bytes that this cache did not have", count(partial, "file"))
+        }
+        copied => say!("copied {} to {}", count(copied, "file"), args.out.display()),
+    }
+    Ok(())
 }

@@ -130,7 +130,8 @@ async fn a_bad_publish_names_its_fault_and_an_early_one_may_be_retried() {
         volume_capability: Some(capability(&["ro,noexec"])),
         ..Default::default()
     };
-    let cases: [(fn(&mut NodePublishVolumeRequest), &str); 8] = [
+    type Spoil = fn(&mut NodePublishVolumeRequest);
+    let cases: [(Spoil, &str); 8] = [
         (|request| request.volume_id.clear(), "volume_id"),
         (|request| request.target_path.clear(), "target_path"),
         (|request| request.target_path = "relative".into(), "absolute"),

@@ -72,6 +72,18 @@ impl Source {
         Ok(Self { scheme: address.scheme, backend: Backend::Remote(Arc::new(Remote::new(spec, address, options)?)) })
     }
 
+    /// The server that `spec` leads to just now, by its options, the environment or a profile. None for a directory
+    /// or a cloud's own service.
+    pub fn endpoint(spec: &SourceSpec, credentials: &Credentials) -> Result<Option<String>> {
+        if local_path(&spec.url).is_some() {
+            return Ok(None);
+        }
+        let address = Address::parse(&spec.url)?;
+        let mut options = Options::new(address.scheme, spec, credentials)?;
+        let endpoint = crate::remote::complete(&address, &mut options, spec.ambient_credentials)?;
+        Ok(endpoint.map(|url| url.as_str().trim_end_matches('/').into()))
+    }
+
     /// Whether the source can be read just now. The error says what to mend.
     pub async fn check(&self) -> Result<()> {
         let check = async {

@@ -1,6 +1,6 @@
 //! The end of a local mount: uploads what waits, or says what is left.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use larder_protocol::{
@@ -18,6 +18,8 @@ use crate::{
     flush::{self, Display},
     output::{bytes, say},
 };
+
+const CACHE_MODE_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Drain<'a> {
     plan: &'a Plan,
@@ -41,19 +43,25 @@ impl<'a> Drain<'a> {
         }
         holder.release(connection)?;
         let mut display = Display::default();
-        while uploads && let Some(progress) = self.pending().await? {
+        // In `cache` mode only renames and deletes wait, and some of those may wait for a flush.
+        let started = Instant::now();
+        while (uploads || started.elapsed() < CACHE_MODE_WAIT)
+            && let Some(progress) = self.pending().await?
+        {
             display.show(&progress);
             tokio::time::sleep(flush::POLL).await;
         }
         drop(display);
 
-        let (left, home) = (self.status(self.plan.grace_period.0).await?.dirty_bytes, self.plan.home.display());
+        let status = self.status(self.plan.grace_period.0).await?;
+        let (left, home) = (status.dirty_bytes, self.plan.home.display());
         match spec.source {
             None => say!("unmounted; the volume's {} stay in {home}", bytes(left)),
             Some(_) if left > 0 => say!(
                 "unmounted; {} written in `cache` mode are only in {home}: mount again and run `larder flush` to upload",
                 bytes(left)
             ),
+            Some(_) if status.pending_changes > 0 => say!("unmounted; the next start sends the remaining changes"),
             Some(_) if self.announced => say!("unmounted; everything is uploaded"),
             Some(_) => say!("unmounted"),
         }

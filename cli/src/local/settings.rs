@@ -1,8 +1,8 @@
 //! The flags that override a volume's settings.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use larder_protocol::{
-    policy::{AutoLoad, Consistency, VolumeSpec, WriteMode},
+    policy::{AutoLoad, Consistency, Rule, Rules, VolumeSpec, WriteMode},
     units::{Size, Span},
 };
 
@@ -32,6 +32,10 @@ pub struct Settings {
     /// Cap on the bytes that are not in the source
     #[arg(long, value_name = "SIZE")]
     quota: Option<Size>,
+    /// Settings for some paths, such as 'raw/**:cache=mirror,maxAge=1h,size=4Gi,forceDisk,tag=raw'; may be repeated,
+    /// and the first match wins
+    #[arg(long = "rule", value_name = "GLOB:SETTINGS")]
+    rules: Vec<Rule>,
     /// Owner of what comes from the source [default: yours]
     #[arg(long, alias = "imported-uid")]
     uid: Option<u32>,
@@ -65,16 +69,10 @@ impl Settings {
         set(&mut spec.imported.file_mode, self.file_mode);
         set(&mut spec.imported.dir_mode, self.dir_mode);
 
-        if spec.quota == Some(Size(0)) {
-            bail!(Usage("--quota 0 leaves no room; give a size such as 100Gi, or leave it out for no cap".into()));
+        if !self.rules.is_empty() {
+            spec.rules = Rules::new(self.rules).map_err(|error| Usage(error.message))?;
         }
-        if spec.source.is_none() && spec.write_mode.is_synchronous() {
-            bail!(Usage(format!("--write-mode {} needs a source; add one, or use cache", spec.write_mode)));
-        }
-        if spec.source.is_none() && spec.consistency == Consistency::Always {
-            bail!(Usage("--consistency always needs a source; add one, or use none".into()));
-        }
-        Ok(())
+        Ok(spec.check().map_err(|error| Usage(error.message))?)
     }
 }
 

@@ -75,14 +75,16 @@ impl Origin {
             let (key, value) = option.split_once('=').ok_or_else(usage)?;
             options.insert(key.trim().to_lowercase(), value.into());
         }
-        let url = normalise(&url)?;
-        pin_endpoint(&url, &mut options);
-        let (options, credentials) = split_secrets(options);
-        let place =
-            options.iter().filter(|(key, _)| names_the_server(key)).map(|(_, value)| value.trim_end_matches('/'));
-        let id = name("local", &[url.as_str()].into_iter().chain(place).collect::<Vec<_>>());
+        let (url, (options, credentials)) = (normalise(&url)?, split_secrets(options));
         let needs_credentials = !credentials.values.is_empty();
-        spec.source = Some(SourceSpec { url, options, needs_credentials, ambient_credentials: true, link_local: true });
+        let mut source = SourceSpec { url, options, needs_credentials, ambient_credentials: true, link_local: true };
+        let endpoint = Source::endpoint(&source, &credentials)?;
+        let id = name("local", &[&source.url, endpoint.as_deref().unwrap_or_default()]);
+        // Writes that wait must reach the server they were meant for, whatever a later start has in its environment.
+        if let Some(endpoint) = endpoint.filter(|_| source.url.starts_with("s3://")) {
+            source.options.insert("endpoint".into(), endpoint);
+        }
+        spec.source = Some(source);
         Ok(Volume { id, spec, secrets: credentials.values })
     }
 }
@@ -119,25 +121,6 @@ fn normalise(url: &str) -> Result<String> {
         Err(error) => {
             bail!("can't open the source {path:?}: {error}; give a directory, or a URL like s3://bucket/prefix")
         }
-    }
-}
-
-fn names_the_server(option: &str) -> bool {
-    let option = option.to_lowercase();
-    option.contains("endpoint") || option.ends_with("account") || option.ends_with("account_name")
-}
-
-/// Writes that wait must reach the server that they were meant for, whatever a later start has in its environment.
-fn pin_endpoint(url: &str, options: &mut BTreeMap<String, String>) {
-    let (option, variables): (_, &[_]) = match url.split_once("://") {
-        _ if options.get("disable_config_load").is_some_and(|value| value == "true") => return,
-        Some(("s3", _)) => ("endpoint", &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT", "AWS_S3_ENDPOINT"]),
-        Some(("azblob", _)) => ("account_name", &["AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT"]),
-        _ => return,
-    };
-    let ambient = variables.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()));
-    if let Some(value) = ambient.filter(|_| !options.keys().any(|key| names_the_server(key))) {
-        options.insert(option.into(), value);
     }
 }
 

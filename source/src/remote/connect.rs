@@ -24,7 +24,7 @@ const KEYS: [&str; 8] =
     ["access_key_id", "credential", "credential_path", "token", "account_key", "sas_token", "password", "delegation"];
 
 /// Fills in what OpenDAL would otherwise take from the environment or leave open. Returns the endpoint, if it is set.
-pub(super) fn complete(address: &Address, options: &mut Options, ambient: bool) -> Result<Option<Url>> {
+pub(crate) fn complete(address: &Address, options: &mut Options, ambient: bool) -> Result<Option<Url>> {
     let scheme = address.scheme;
     let use_env = ambient && !options.is_on("disable_config_load");
     let mut inherit = |name, variables: &[&str]| {

@@ -20,6 +20,7 @@ use opendal::{
     raw::{OpStat, Service, Servicer},
 };
 
+pub(crate) use self::connect::complete;
 use self::{
     failure::Wording,
     retry::retry,
