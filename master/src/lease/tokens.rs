@@ -51,7 +51,16 @@ impl Tokens {
     pub fn take(&mut self, node: &NodeId, ino: Ino, kind: TokenKind, waiter: Option<u64>) -> Option<pb::Token> {
         let token = self.tokens.entry((ino, kind)).or_default();
         let grant = match &token.holder {
-            Some((holder, grant)) if holder == node && !token.recalled => *grant,
+            // It has lost track of the grant, and can't answer a recall until it has its answer. A new number voids
+            // any release that is still on its way.
+            Some((holder, _)) if holder == node => {
+                self.serial += 1;
+                token.holder = Some((node.clone(), self.serial));
+                if std::mem::take(&mut token.recalled) {
+                    self.recall(ino, kind);
+                }
+                self.serial
+            }
             None if token.waiters.front().copied() == waiter => {
                 self.serial += 1;
                 (token.holder, token.recalled) = (Some((node.clone(), self.serial)), false);
@@ -172,14 +181,16 @@ mod tests {
     fn waiters_get_the_token_in_turn_and_a_late_release_returns_nothing() {
         let (mut tokens, [a, b, c]) = (Tokens::new(0), ["a", "b", "c"].map(NodeId::from));
         let first = ask(&mut tokens, &a, Write);
-        assert_eq!(ask(&mut tokens, &a, Write), first);
         let (second, third) = (tokens.join(7, Write), tokens.join(7, Write));
         assert_eq!(tokens.take(&b, 7, Write, Some(second)), None);
         assert_eq!(tokens.take(&c, 7, Write, Some(third)), None);
         assert_eq!(tokens.recalls, [(a.clone(), first.unwrap())]);
-        assert_eq!(ask(&mut tokens, &a, Write), None, "a recalled holder goes to the back");
-
+        let again = ask(&mut tokens, &a, Write);
+        assert_eq!(tokens.recalls.last(), Some(&(a.clone(), again.unwrap())), "a holder that asks again is answered");
         give_back(&mut tokens, &a, first, &[]);
+        assert!(tokens.is_writing(7));
+
+        give_back(&mut tokens, &a, again, &[]);
         assert_eq!(tokens.take(&c, 7, Write, Some(third)), None);
         tokens.leave(7, Write, third);
         let granted = tokens.take(&b, 7, Write, Some(second));

@@ -8,7 +8,10 @@ use larder_cache_node::fs::{Caller, Change, NewFile, ROOT};
 use larder_e2e::{MIB, assert_same, pattern};
 use larder_protocol::policy::{VolumeSpec, WriteMode};
 
-use crate::{client::Client, rig::Rig};
+use crate::{
+    client::Client,
+    rig::{Rig, eventually},
+};
 
 const LEASE: Duration = Duration::from_secs(12);
 
@@ -65,8 +68,7 @@ async fn an_uncached_file_stays_readable_when_another_node_removes_it() {
     std::fs::write(rig.source.join("file"), &data).unwrap();
     let handle = b.open("file", libc::O_RDONLY).await.unwrap();
     a.remove("file", false).await.unwrap();
-    a.flush().await;
-    assert!(rig.objects().is_empty());
+    eventually("the object is deleted", async || rig.objects().is_empty()).await;
     assert_same(&b.read_all(handle).await.unwrap(), &data, "the removed file");
 }
 

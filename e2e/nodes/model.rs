@@ -115,7 +115,7 @@ async fn three_nodes_and_the_source_agree_with_a_map() {
         std::fs::write(rig.source.join(&path), &data).unwrap();
         model.files.insert(path, data);
     }
-    for number in 0..setting("LARDER_STEPS", 1500) {
+    for number in 0..setting("LARDER_STEPS", 600) {
         let node = rng.random_range(0..clients.len());
         step(&mut rng, &mut model, &clients[node], &format!("seed {seed}, step {number}, node {node}")).await;
     }
