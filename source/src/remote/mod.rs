@@ -8,9 +8,11 @@ mod connect;
 mod failure;
 mod list;
 mod read;
+mod relay;
 mod retry;
 mod transport;
 mod upload;
+mod web;
 
 use std::sync::Arc;
 
@@ -23,8 +25,10 @@ use opendal::{
 pub(crate) use self::connect::complete;
 use self::{
     failure::Wording,
+    relay::Relay,
     retry::retry,
     transport::{Reach, Shared, Transport},
+    web::Web,
 };
 use crate::{
     Found,
@@ -39,7 +43,10 @@ pub(crate) struct Remote {
     root: String,
     service: Servicer,
     context: OperationContext,
+    /// `service` without OpenDAL's layers, which would not let an answer run on past its range.
+    bare_service: Servicer,
     transport: Arc<Transport>,
+    relay: Arc<Relay>,
     /// For the S3 calls that OpenDAL lacks.
     s3_signer: Option<reqsign_core::Signer<reqsign_aws_v4::Credential>>,
     wording: Wording,
@@ -57,7 +64,11 @@ impl Remote {
             identity: ambient && scheme.has_buckets(),
             proxy: !endpoint.as_ref().is_some_and(address::is_loopback),
         }));
-        let http = HttpTransporter::new(Shared(transport.clone()));
+        let (inner, relay) = (Shared(transport.clone()), Arc::new(Relay::new(scheme != Scheme::Http)));
+        let http = match scheme {
+            Scheme::Http => HttpTransporter::new(Web { inner, relay: relay.clone() }),
+            _ => HttpTransporter::new(inner),
+        };
         let wording = Wording {
             scheme,
             url: format!("{}/", spec.url.trim_end_matches('/')),
@@ -72,9 +83,20 @@ impl Remote {
                 wording.scrub(error.message().into())
             ))
         })?;
+        let bare_service = connected.operator.base_service().clone();
         let (context, service) =
             connected.operator.with_context(OperationContext::new().with_http_transport(http)).into_parts();
-        Ok(Self { scheme, root: address.root, service, context, transport, s3_signer: connected.s3_signer, wording })
+        Ok(Self {
+            scheme,
+            root: address.root,
+            service,
+            context,
+            bare_service,
+            transport,
+            relay,
+            s3_signer: connected.s3_signer,
+            wording,
+        })
     }
 
     pub fn root(&self) -> &str {
@@ -129,33 +151,6 @@ impl Remote {
             list::warn_of_clash(key);
         }
         Ok(Some(Found::Directory { mtime: 0 }))
-    }
-
-    /// Many web servers say nothing of their directories, so a name with no dot that is no file is taken for one.
-    async fn find_on_web(&self, key: &str) -> Result<Option<Found>> {
-        let directory = Ok(Some(Found::Directory { mtime: 0 }));
-        let has_dot = key.rsplit('/').next().is_some_and(|name| name.contains('.'));
-        match self.stat(key).await {
-            Ok(Some(object)) => Ok(Some(Found::File(object))),
-            Ok(None) | Err(Error { errno: libc::EACCES, .. }) if !has_dot => directory,
-            Ok(None) if self.has_page(key).await? => directory,
-            result => result.map(|_| None),
-        }
-    }
-
-    /// Whether the server has an index for the directory `key`, if only a forbidden one.
-    async fn has_page(&self, key: &str) -> Result<bool> {
-        let dir = format!("{key}/");
-        let open = || async {
-            let reader = self.service.read(&self.context, &dir, Default::default())?;
-            opendal::raw::oio::Read::open(&reader, (..).into()).await.map(drop)
-        };
-        match retry!(open()) {
-            Ok(()) => Ok(true),
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(true),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
-            Err(error) => Err(self.wording.failure("look up", key, &error)),
-        }
     }
 
     fn found(&self, key: &str, metadata: &Metadata) -> Found {

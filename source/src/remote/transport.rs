@@ -1,14 +1,11 @@
 //! The HTTP client under OpenDAL: deadlines, the link-local guard, and servers that ignore ranges.
 
-use std::{
-    error::Error as _,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{error::Error as _, sync::Arc, time::Duration};
 
 use futures::stream;
 use http::{Method, Request, Response, StatusCode, header, request::Parts};
 use opendal::{Buffer, BytesRange, Error, ErrorKind, HttpBody, HttpTransport, Result};
+use parking_lot::Mutex;
 use reqwest::{Body, Client, redirect};
 use tokio::{sync::OnceCell, time::timeout};
 use url::Url;
@@ -32,6 +29,10 @@ pub(super) struct Reach {
     /// Heed the proxy variables.
     pub proxy: bool,
 }
+
+/// Where an answer came from, after any redirects.
+#[derive(Clone)]
+pub(super) struct Landed(pub Url);
 
 pub(super) struct Transport {
     reach: Reach,
@@ -101,7 +102,7 @@ pub(super) struct Streaming {
 
 impl HttpTransport for Streaming {
     async fn fetch(&self, request: Request<Buffer>) -> Result<Response<HttpBody>> {
-        let body = self.body.lock().ok().and_then(|mut body| body.take_if(|_| request.method() == Method::PUT));
+        let body = self.body.lock().take_if(|_| request.method() == Method::PUT);
         let Some(body) = body else { return Shared(self.inner.clone()).fetch(request).await };
         let (mut request, _) = request.into_parts();
         request.headers.insert(header::CONTENT_LENGTH, self.size.into());
@@ -119,7 +120,6 @@ impl Transport {
             || (request.method == Method::POST && !url.query().is_some_and(|query| query.starts_with("uploads")))
             || request.headers.keys().any(|name| name.as_str().ends_with("-copy-source"));
         let patience = if copies { COPY_TIME } else { ANSWER_TIME } + Duration::from_secs(size / SLOWEST_UPLOAD);
-        let probes_file = request.method == Method::HEAD && !url.path().ends_with('/');
 
         let mut call = self.client(&url).await?.request(request.method, url).headers(request.headers);
         if size > 0 {
@@ -128,9 +128,8 @@ impl Transport {
         let mut answer = timeout(patience, call.send()).await.map_err(|_| silent())?.map_err(broken)?;
 
         let mut response = Response::new(());
-        // A web server sends a request for a directory on to its index page, which is no file of that name.
-        let is_index = probes_file && answer.url().path().ends_with('/');
-        *response.status_mut() = if is_index { StatusCode::NOT_FOUND } else { answer.status() };
+        *response.status_mut() = answer.status();
+        response.extensions_mut().insert(Landed(answer.url().clone()));
         *response.headers_mut() = std::mem::take(answer.headers_mut());
         let unwanted = range.filter(|_| answer.status() == StatusCode::OK).map_or(0, |range| range.offset());
         Ok(response.map(|()| body_after(answer, unwanted)))

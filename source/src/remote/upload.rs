@@ -1,9 +1,6 @@
 //! Sending an object to a server, in parts if it is large, within a bound on memory.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex},
-};
+use std::{collections::HashMap, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
 use futures::TryStreamExt;
@@ -13,6 +10,7 @@ use opendal::{
     options::WriteOptions,
     raw::{OpRename, OpWrite, Service, oio, oio::Write},
 };
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::{
