@@ -1,5 +1,12 @@
 //! Tests on one machine, of `larder mount` and of the sources. `scripts/local` gives them an S3 server.
 
+mod bad_input;
+mod crashes;
 mod csi;
+mod faults;
+mod programs;
+mod reading;
 mod sources;
 mod supervisor;
+mod uploads;
+mod write_modes;

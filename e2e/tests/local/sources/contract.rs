@@ -1,4 +1,4 @@
-//! What every writable source must do.
+//! What every source must do.
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
@@ -9,13 +9,46 @@ use larder_source::{Found, Payload, Source, Written};
 use super::*;
 
 pub async fn holds(source: &Source) {
-    source.check().await.unwrap();
+    holds_without_conditions(source).await;
+    outside_changes_stay(source).await;
+}
+
+/// For an emulator that ignores conditions.
+pub async fn holds_without_conditions(source: &Source) {
+    holds_for_reading(source, source).await;
     bytes_come_back(source).await;
     names_come_back(source).await;
-    outside_changes_stay(source).await;
     a_repeat_is_no_conflict(source).await;
     a_broken_payload_changes_nothing(source).await;
     directories_come_and_go(source).await;
+}
+
+/// `writer` is a way to change the same files.
+pub async fn holds_for_reading(source: &Source, writer: &Source) {
+    source.check().await.unwrap();
+    for size in [0, 1, 3 * MIB] {
+        let (key, bytes) = (format!("read/deep/a b+{size}.bin"), pattern(6, size));
+        create(writer, &key, &bytes).await;
+        let object = source.stat(&key).await.unwrap().unwrap();
+        assert_eq!(source.find(&key).await.unwrap(), Some(Found::File(object.clone())));
+        assert_eq!(object.size, size as u64);
+        for part in [size / 3..size / 2, 0..size, size - size / 5..size] {
+            let found = read(source, &object, part.start as u64..part.end as u64).await.unwrap();
+            assert_same(&found, &bytes[part], &key);
+        }
+    }
+    assert!(matches!(source.find("read/deep").await.unwrap(), Some(Found::Directory { .. })));
+    assert_eq!(source.find("read/absent.bin").await.unwrap(), None);
+
+    let mut written = create(writer, "read/changed.bin", b"first").await;
+    for next in [&b"much longer"[..], b"short"] {
+        let seen = source.stat(&written.key).await.unwrap().unwrap();
+        written = stored(put(writer, &target(&seen.key, Some(&written)), "", next, false).await);
+        assert_eq!(read(source, &seen, 0..seen.size).await.unwrap_err().errno, libc::ESTALE);
+    }
+    let seen = source.stat(&written.key).await.unwrap().unwrap();
+    assert!(writer.delete(&written).await.unwrap());
+    assert_eq!(read(source, &seen, 0..seen.size).await.unwrap_err().errno, libc::ESTALE);
 }
 
 async fn bytes_come_back(source: &Source) {

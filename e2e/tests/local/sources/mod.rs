@@ -1,7 +1,9 @@
 //! The source crate against real servers.
 
+mod clouds;
 mod contract;
 mod s3;
+mod server;
 mod web;
 
 use bytes::Bytes;

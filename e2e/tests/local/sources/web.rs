@@ -1,43 +1,17 @@
 //! HTTP and WebDAV sources, served by nginx and rclone.
 
-use std::{
-    fs,
-    net::TcpStream,
-    path::Path,
-    process::{Child, Command, Stdio},
-};
+use std::{fs, process::Command};
 
-use larder_e2e::{MIB, assert_same, pattern, wait_until};
+use futures::future::try_join_all;
+use larder_e2e::{MIB, Mount, assert_same, pattern, wait_until};
 use larder_source::Found;
 
-use super::*;
+use super::{server::Server, *};
 
-struct Server(Child);
-
-impl Server {
-    fn start(command: &mut Command, port: u16) -> Self {
-        let server = Self(command.stderr(Stdio::null()).spawn().unwrap());
-        wait_until("the web server", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-        server
-    }
-
-    /// Serves `home`/files.
-    fn nginx(home: &Path, port: u16, settings: &str) -> Self {
-        let config = format!(
-            "daemon off; master_process off; pid pid; events {{}}
-             http {{ access_log off; server {{ listen 127.0.0.1:{port}; root files; {settings} }} }}"
-        );
-        fs::write(home.join("nginx.conf"), config).unwrap();
-        Self::start(Command::new("nginx").args(["-e", "log", "-c", "nginx.conf", "-p"]).arg(home), port)
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
+/// Settings for nginx. A filter that may change the body takes away its length, its ranges and its version.
+const NO_RANGES: &str = "max_ranges 0; autoindex on; etag off;";
+const NO_LENGTH: &str = "sub_filter_types *; sub_filter not-in-any-file x;";
+const NO_HEAD: &str = "if ($request_method = HEAD) { return 405; }";
 
 #[tokio::test]
 async fn webdav_keeps_the_contract() {
@@ -65,25 +39,48 @@ async fn webdav_keeps_the_contract() {
 }
 
 #[tokio::test]
-async fn http_serves_files_by_name_with_or_without_ranges() {
-    let (home, bytes) = (tempfile::tempdir().unwrap(), pattern(1, 2 * MIB));
-    fs::create_dir_all(home.path().join("files/data/v1.0")).unwrap();
-    fs::write(home.path().join("files/data/v1.0/a b.bin"), &bytes).unwrap();
-    for (port, settings) in [(8102, ""), (8103, "max_ranges 0; autoindex on; etag off;")] {
-        let _server = Server::nginx(home.path(), port, settings);
-        let source = open(&format!("http://127.0.0.1:{port}"), &[]);
-        source.check().await.unwrap();
+async fn http_keeps_the_contract_for_reading_whatever_the_server_lacks() {
+    for settings in ["", NO_RANGES, NO_LENGTH, NO_HEAD] {
+        let home = tempfile::tempdir().unwrap();
+        let files = home.path().join("files");
+        fs::create_dir_all(files.join("v1.0")).unwrap();
+        let _server = Server::nginx(home.path(), 8102, settings);
+        let source = open("http://127.0.0.1:8102", &[]);
         assert!(!source.can_list() && !source.can_write());
-        for dir in ["data", "data/v1.0"] {
-            assert!(matches!(source.find(dir).await.unwrap(), Some(Found::Directory { .. })), "{dir}");
-        }
-        assert_eq!(source.find("data/absent.bin").await.unwrap(), None);
-        let object = source.stat("data/v1.0/a b.bin").await.unwrap().unwrap();
-        assert_same(
-            &read(&source, &object, 1_000_000..1_500_000).await.unwrap(),
-            &bytes[1_000_000..1_500_000],
-            settings,
-        );
+        contract::holds_for_reading(&source, &open(files.to_str().unwrap(), &[])).await;
+        assert!(matches!(source.find("v1.0").await.unwrap(), Some(Found::Directory { .. })), "{settings}");
+    }
+}
+
+#[tokio::test]
+async fn ranges_share_one_download_from_a_server_that_has_none() {
+    let (home, bytes) = (tempfile::tempdir().unwrap(), pattern(1, 16 * MIB));
+    fs::create_dir(home.path().join("files")).unwrap();
+    fs::write(home.path().join("files/a.bin"), &bytes).unwrap();
+    let _server = Server::nginx(home.path(), 8103, NO_RANGES);
+    let source = open("http://127.0.0.1:8103", &[]);
+    let object = source.stat("a.bin").await.unwrap().unwrap();
+    let part = |n: u64| read(&source, &object, n << 20..(n + 1) << 20);
+    let first = part(0).await.unwrap();
+    let mut rest = try_join_all((1..16).rev().map(part)).await.unwrap();
+    rest.reverse();
+    assert_same(&[first, rest.concat()].concat(), &bytes, "the parts");
+    let sent = || fs::read_to_string(home.path().join("sent")).unwrap();
+    wait_until("the log", || sent().lines().count() > 1);
+    assert_eq!(sent(), format!("0\n{}\n", bytes.len()));
+}
+
+#[test]
+fn a_mount_opens_web_files_by_path() {
+    let (home, bytes) = (tempfile::tempdir().unwrap(), pattern(1, 20 * MIB + 1));
+    fs::create_dir_all(home.path().join("files/models/v1")).unwrap();
+    fs::write(home.path().join("files/models/v1/a.bin"), &bytes).unwrap();
+    for settings in ["", NO_RANGES, NO_LENGTH] {
+        let _server = Server::nginx(home.path(), 8105, settings);
+        let mount = Mount::new("http://127.0.0.1:8105", &[]).started();
+        assert_same(&mount.read("models/v1/a.bin"), &bytes, settings);
+        assert!(!mount.path("models/absent.bin").exists());
+        assert!(mount.try_write("models/new.bin", b"").stderr.contains("Read-only file system"));
     }
 }
 
