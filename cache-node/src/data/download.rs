@@ -13,7 +13,7 @@ use tokio::{task::spawn_blocking, time::sleep};
 
 use super::{
     CacheUse, Data,
-    fetch::Fetcher,
+    fetch::{Fetcher, Role, superseded},
     flight::{Flight, Outcome},
 };
 use crate::store::{BLOCK, Filled, Item, Room, Urgency, span};
@@ -51,7 +51,7 @@ impl Search {
             return Ok(());
         }
         Err(match error.errno {
-            libc::ENOENT if !fresh.dirty => super::fetch::superseded(),
+            libc::ENOENT if !fresh.dirty => superseded(),
             libc::ENOENT | Error::UNAVAILABLE => Error::io(format!("no node that has this file answers: {error}")),
             _ => error,
         })
@@ -109,7 +109,7 @@ impl Download {
             let inherited = if content.dirty { fetcher.data.store.inherited(fetcher.id) } else { Some(fetcher.size) };
             let attempt = match inherited {
                 Some(inherited) => self.ask_source(&content, inherited).await,
-                None if fetcher.role == super::Role::Peer => return Err(crate::peer::not_here()),
+                None if fetcher.role == Role::Peer => return Err(crate::peer::not_here()),
                 None => self.ask_holders(&content).await,
             };
             match attempt {
@@ -127,8 +127,7 @@ impl Download {
     async fn ask_source(&mut self, content: &pb::Content, inherited: u64) -> Result<()> {
         let (origin, range) = (self.fetcher.origin.clone(), self.range());
         let end = inherited.clamp(range.start, range.end);
-        let object =
-            content.object.as_ref().filter(|object| object.size >= end).ok_or_else(super::fetch::superseded)?;
+        let object = content.object.as_ref().filter(|object| object.size >= end).ok_or_else(superseded)?;
         let source = origin.source()?;
         self.fetcher.note_miss();
         origin.counters().backend_load.calls.add(1);
@@ -194,11 +193,13 @@ impl Download {
     async fn land(&mut self, blocks: Vec<Bytes>) -> Result<()> {
         let fetcher = &self.fetcher;
         let keep = matches!(fetcher.placement.cache, CacheUse::Keep | CacheUse::Mirror)
-            || (fetcher.role == super::Role::Upload && fetcher.data.store.inherited(fetcher.id).is_some());
+            || (fetcher.role == Role::Upload && fetcher.data.store.inherited(fetcher.id).is_some());
         let mut filled = Filled::default();
         if keep {
             let (volume, rule) = (fetcher.origin.volume().to_owned(), fetcher.placement.rule.clone());
-            let item = Item { id: fetcher.id, size: fetcher.size, volume, rule, foreign: fetcher.content.lock().dirty };
+            let guess = fetcher.role == Role::Load && self.urgency == Urgency::Ahead;
+            let item =
+                Item { id: fetcher.id, size: fetcher.size, volume, rule, foreign: fetcher.content.lock().dirty, guess };
             let (store, first, urgency, blocks) = (fetcher.data.store.clone(), self.next, self.urgency, blocks.clone());
             filled = spawn_blocking(move || store.fill(&item, first, &blocks, urgency)).await?;
         }

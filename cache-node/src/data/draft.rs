@@ -40,7 +40,7 @@ pub struct Sealed {
 /// are then listed by [`Data::unpublished`].
 pub struct Draft {
     data: Arc<Data>,
-    editor: Arc<Editor>,
+    pub(super) editor: Arc<Editor>,
     untracked: Arc<AtomicBool>,
     links: Mutex<Links>,
 }

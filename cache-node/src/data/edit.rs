@@ -83,7 +83,7 @@ impl Data {
         let (search, mut wait) = (Search::new(self), Wait::new());
         let editor = loop {
             let file = base.file();
-            match self.begin(start(&file, &label), keep).await {
+            match self.begin(&file, &label, keep).await {
                 Ok(Some(editor)) => break editor,
                 Ok(None) => match self.pull(&file.content).await {
                     Ok(()) => {}
@@ -108,7 +108,8 @@ impl Data {
     }
 
     /// None if the base has to come from another node first, or the master has to say where it is.
-    async fn begin(self: &Arc<Self>, start: Start, keep: u64) -> Result<Option<Editor>, Stop> {
+    async fn begin(self: &Arc<Self>, file: &FileRef, label: &Label, keep: u64) -> Result<Option<Editor>, Stop> {
+        let start = start(file, label);
         let (store, id, again) = (self.store.clone(), start.base.id, start.clone());
         let found = spawn_blocking(move || -> Result<_, Stop> {
             let wants_file = start.base.size > 0 && (keep > 0 || store.has_backing(id));
@@ -136,9 +137,9 @@ impl Data {
         if let Some(editor) = found.await.map_err(Error::from)?? {
             return Ok(Some(editor));
         }
-        // The version is here, but later writes that came to nothing lie on top of it.
+        // The version is here, but damaged, or under later writes that came to nothing.
         let Some(export) = self.store.export(id, None) else { return Ok(None) };
-        let editor = self.assemble(self.pieces(export, false)).await?;
+        let editor = self.assemble(self.mending_pieces(file, export, false)).await?;
         Ok(Some(spawn_blocking(move || editor.take_over(&again).map(|()| editor)).await.map_err(Error::from)??))
     }
 

@@ -192,6 +192,11 @@ impl Data {
         self.store.backing(id)
     }
 
+    /// For a file that the kernel got from an earlier process and still has open, whatever its state is now.
+    pub fn backing_anyway(&self, id: ContentId) -> Option<Backing> {
+        self.store.backing_anyway(id)
+    }
+
     /// Keeps a version from being evicted once it is complete. A [`Reader`] does that too.
     pub fn pin(&self, id: ContentId) -> Pin {
         self.store.pin(id)

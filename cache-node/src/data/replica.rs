@@ -141,7 +141,7 @@ impl Data {
         self.read_pieces(export, durable, None)
     }
 
-    fn mending_pieces(self: &Arc<Self>, file: &FileRef, export: Export, durable: bool) -> Pieces {
+    pub(super) fn mending_pieces(self: &Arc<Self>, file: &FileRef, export: Export, durable: bool) -> Pieces {
         self.read_pieces(export, durable, Some(Fetcher::new(self, file.clone(), Role::Load)))
     }
 

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{
-    StreamExt, TryStreamExt,
+    StreamExt,
     stream::{self, BoxStream},
 };
 use larder_protocol::{
@@ -12,28 +12,19 @@ use larder_protocol::{
     pb::{self, ContentId, Member, peer_client::PeerClient},
 };
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until, timeout};
-use tonic::{Response, Status, Streaming, transport::Channel};
+use tokio::time::{Instant, sleep, sleep_until};
+use tonic::{Status, Streaming, transport::Channel};
 
-use super::members::Peers;
+use super::members::{Link, Peers};
 use crate::data::Pieces;
 
-/// A home that is silent for this long is slower than the source is likely to be.
-const HOME_SILENCE: Duration = Duration::from_secs(3);
 /// For calls that have no cheap alternative. A dead node is noticed much sooner, by the connection's pings.
 pub const SILENCE: Duration = Duration::from_secs(60);
+/// A node that answers other calls is busy, not gone, and gets this many times as long.
+const BUSY: u32 = 6;
 
-fn silent() -> Error {
+pub fn silent() -> Error {
     Error::new(Error::UNAVAILABLE, "the node does not answer")
-}
-
-/// The items of a stream, each within `silence` of being asked for.
-pub fn patient<T: Send + 'static>(replies: Streaming<T>, silence: Duration) -> BoxStream<'static, Result<T>> {
-    let next = move |mut replies: Streaming<T>| async move {
-        let reply = timeout(silence, replies.message()).await.map_err(|_| silent())??;
-        Ok(reply.map(|reply| (reply, replies)))
-    };
-    stream::try_unfold(replies, next).boxed()
 }
 
 /// Boxed here, where the stream's type is opaque: inside an `async fn` the compiler can't prove the call `Send`.
@@ -44,49 +35,63 @@ where
     Box::pin(async move { Ok(client.replicate(pieces).await.map(drop)?) })
 }
 
-impl Peers {
-    fn client(&self, member: &Member) -> Result<PeerClient<Channel>> {
-        Ok(PeerClient::new(self.channel(member)?).max_decoding_message_size(MAX_MESSAGE))
+impl Link {
+    fn client(&self) -> PeerClient<Channel> {
+        PeerClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE)
     }
 
-    async fn call<T>(
-        &self,
-        member: &Member,
+    async fn wait<T>(&self, silence: Duration, answer: impl Future<Output = Result<T, Status>>) -> Result<T> {
+        let given_up = async {
+            for _ in 0..BUSY {
+                sleep(silence).await;
+                if self.heard.lock().elapsed() >= silence {
+                    break;
+                }
+            }
+        };
+        let answer = tokio::select! {
+            biased;
+            answer = answer => answer.map_err(Error::from),
+            () = given_up => Err(silent()),
+        };
+        self.note(&answer);
+        answer
+    }
+
+    fn stream<T: Send + 'static>(
+        self: Arc<Self>,
         silence: Duration,
-        call: impl Future<Output = Result<Response<T>, Status>>,
-    ) -> Result<T> {
-        let reply = timeout(silence, call).await.map_err(|_| silent()).and_then(|reply| Ok(reply?.into_inner()));
-        reply.inspect_err(|error| self.suspects.note(&member.address, error))
-    }
-
-    fn watch<T: Send + 'static>(
-        &self,
-        member: &Member,
         replies: Streaming<T>,
-        silence: Duration,
     ) -> BoxStream<'static, Result<T>> {
-        let (suspects, address) = (self.suspects.clone(), member.address.clone());
-        patient(replies, silence).inspect_err(move |error| suspects.note(&address, error)).boxed()
+        let next = move |(link, mut replies): (Arc<Self>, Streaming<T>)| async move {
+            let reply = link.wait(silence, replies.message()).await?;
+            Ok(reply.map(|reply| (reply, (link, replies))))
+        };
+        stream::try_unfold((self, replies), next).boxed()
     }
+}
 
+impl Peers {
     pub async fn read(
         &self,
         member: &Member,
         request: pb::PeerReadRequest,
     ) -> Result<BoxStream<'static, Result<pb::PeerReadReply>>> {
         let optional = !request.load && request.content.as_ref().is_some_and(|content| !content.dirty);
-        let silence = if optional { HOME_SILENCE } else { SILENCE };
-        let replies = self.call(member, silence, self.client(member)?.read(request)).await?;
-        Ok(self.watch(member, replies, silence))
+        let (link, silence) = (self.link(member)?, if optional { *self.home_silence.lock() } else { SILENCE });
+        let replies = link.wait(silence, link.client().read(request)).await?;
+        Ok(link.stream(silence, replies.into_inner()))
     }
 
     pub async fn export(&self, member: &Member, id: ContentId) -> Result<Pieces> {
-        let pieces = self.call(member, SILENCE, self.client(member)?.export(id)).await?;
-        Ok(self.watch(member, pieces, SILENCE))
+        let link = self.link(member)?;
+        let pieces = link.wait(SILENCE, link.client().export(id)).await?;
+        Ok(link.stream(SILENCE, pieces.into_inner()))
     }
 
     pub async fn sync(&self, member: &Member, id: ContentId) -> Result<()> {
-        self.call(member, SILENCE, self.client(member)?.sync(id)).await.map(drop)
+        let link = self.link(member)?;
+        link.wait(SILENCE, link.client().sync(id)).await.map(drop)
     }
 
     pub async fn replicate(&self, member: &Member, pieces: Pieces) -> Result<()> {
@@ -98,6 +103,7 @@ impl Peers {
             noted.0 = Instant::now();
             std::future::ready(piece.map_err(|error| noted.1 = Some(error)).ok())
         });
+        let link = self.link(member)?;
         let stalled = async {
             let deadline = || progress.lock().0 + SILENCE;
             while Instant::now() < deadline() {
@@ -105,15 +111,16 @@ impl Peers {
             }
         };
         let sent = tokio::select! {
-            reply = push(self.client(member)?, pieces) => reply,
+            reply = push(link.client(), pieces) => reply,
             () = stalled => Err(silent()),
         };
         let ours = progress.lock().1.take();
-        sent.map_err(|error| {
-            ours.unwrap_or_else(|| {
-                self.suspects.note(&member.address, &error);
-                error
-            })
-        })
+        match ours {
+            Some(error) if sent.is_err() => Err(error),
+            _ => {
+                link.note(&sent);
+                sent
+            }
+        }
     }
 }

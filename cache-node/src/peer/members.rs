@@ -17,20 +17,22 @@ use tonic::transport::Channel;
 
 /// How long a node that failed to answer is avoided.
 const SUSPICION: Duration = Duration::from_secs(10);
+/// A home that has answered nothing for this long is slower than the source is likely to be.
+const HOME_SILENCE: Duration = Duration::from_secs(3);
 
-/// When each address last failed to answer.
-#[derive(Clone, Default)]
-pub(super) struct Suspects(Arc<Mutex<HashMap<String, Instant>>>);
+/// The connection to one node, and what has been heard of it.
+pub(super) struct Link {
+    pub channel: Channel,
+    pub heard: Mutex<Instant>,
+    failed: Mutex<Option<Instant>>,
+}
 
-impl Suspects {
-    pub fn note(&self, address: &str, error: &Error) {
-        if error.errno == Error::UNAVAILABLE {
-            self.0.lock().insert(address.to_owned(), Instant::now());
+impl Link {
+    pub fn note<T>(&self, answer: &Result<T>) {
+        match answer {
+            Err(error) if error.errno == Error::UNAVAILABLE => *self.failed.lock() = Some(Instant::now()),
+            _ => *self.heard.lock() = Instant::now(),
         }
-    }
-
-    fn has(&self, member: &Member) -> bool {
-        self.0.lock().get(&member.address).is_some_and(|since| since.elapsed() < SUSPICION)
     }
 }
 
@@ -38,8 +40,9 @@ pub struct Peers {
     network: Network,
     me: String,
     members: RwLock<Vec<Member>>,
-    channels: Mutex<HashMap<String, Channel>>,
-    pub(super) suspects: Suspects,
+    /// By address.
+    links: Mutex<HashMap<String, Arc<Link>>>,
+    pub home_silence: Mutex<Duration>,
 }
 
 /// Rendezvous hashing: the member with the highest score wins, so a change of members moves only what it must.
@@ -57,25 +60,30 @@ fn takes_data(member: &Member) -> bool {
 
 impl Peers {
     pub fn new(network: Network, me: &str) -> Self {
-        let (members, channels, suspects) = <_>::default();
-        Self { network, me: me.to_owned(), members, channels, suspects }
+        let (members, links) = <_>::default();
+        Self { network, me: me.to_owned(), members, links, home_silence: Mutex::new(HOME_SILENCE) }
     }
 
     pub fn set_members(&self, members: Vec<Member>) {
         let addresses: HashSet<_> = members.iter().map(|member| &member.address).collect();
-        self.channels.lock().retain(|address, _| addresses.contains(address));
-        self.suspects.0.lock().retain(|address, _| addresses.contains(address));
+        self.links.lock().retain(|address, _| addresses.contains(address));
         *self.members.write() = members;
     }
 
-    pub(super) fn channel(&self, member: &Member) -> Result<Channel> {
-        let mut channels = self.channels.lock();
-        if let Some(channel) = channels.get(&member.address) {
-            return Ok(channel.clone());
+    pub(super) fn link(&self, member: &Member) -> Result<Arc<Link>> {
+        let mut links = self.links.lock();
+        if let Some(link) = links.get(&member.address) {
+            return Ok(link.clone());
         }
         let channel = self.network.channel(&member.address)?;
-        channels.insert(member.address.clone(), channel.clone());
-        Ok(channel)
+        let link = Arc::new(Link { channel, heard: Mutex::new(Instant::now()), failed: Mutex::default() });
+        links.insert(member.address.clone(), link.clone());
+        Ok(link)
+    }
+
+    fn is_suspect(&self, member: &Member) -> bool {
+        let failed = self.links.lock().get(&member.address).and_then(|link| *link.failed.lock());
+        failed.is_some_and(|failed| failed.elapsed() < SUSPICION)
     }
 
     /// The node that downloads a stripe for everyone. None if that is this one, or it is not answering.
@@ -83,7 +91,7 @@ impl Peers {
         let key = id.high ^ id.low ^ stripe.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let members = self.members.read();
         let home = members.iter().filter(|m| takes_data(m)).max_by_key(|member| (member.worker, score(member, key)))?;
-        (home.id != self.me && !self.suspects.has(home)).then(|| home.clone())
+        (home.id != self.me && !self.is_suspect(home)).then(|| home.clone())
     }
 
     /// Those of `holders` that can be asked, the most promising first.
@@ -91,7 +99,7 @@ impl Peers {
         let members = self.members.read();
         let member = |id: &String| members.iter().find(|member| member.id == *id && !member.address.is_empty());
         let mut others: Vec<_> = holders.iter().filter(|id| **id != self.me).filter_map(member).cloned().collect();
-        others.sort_by_cached_key(|member| self.suspects.has(member));
+        others.sort_by_cached_key(|member| self.is_suspect(member));
         others
     }
 
@@ -132,7 +140,7 @@ impl Peers {
         let mut hosts = Self::hosts(&members, holders);
         let mut targets: Vec<_> = members.iter().filter(|member| takes_data(member) && !skip(&member.id)).collect();
         targets.sort_by_cached_key(|member| {
-            Reverse((!self.suspects.has(member), earlier.contains_key(&member.id), member.worker, score(member, ino)))
+            Reverse((!self.is_suspect(member), earlier.contains_key(&member.id), member.worker, score(member, ino)))
         });
         targets.into_iter().filter(|member| hosts.insert(&member.host)).cloned().collect()
     }

@@ -19,7 +19,7 @@ use tonic::{Request, Response, Status, Streaming, service::Routes};
 
 use super::{
     STRIPE,
-    client::{SILENCE, patient},
+    client::{SILENCE, silent},
     not_here,
 };
 use crate::{
@@ -116,7 +116,8 @@ impl Peer for Service {
 
     async fn replicate(&self, request: Request<Streaming<pb::Piece>>) -> Result<Response<pb::Empty>, Status> {
         // In a task of its own, so that a caller who hangs up can't leave it half done while another begins.
-        let (data, pieces) = (self.data.clone(), patient(request.into_inner(), SILENCE));
+        let pieces = tokio_stream::StreamExt::timeout(request.into_inner(), SILENCE);
+        let (data, pieces) = (self.data.clone(), pieces.map(|piece| Ok(piece.map_err(|_| silent())??)).boxed());
         tokio::spawn(async move { data.receive(pieces).await }).await.map_err(Error::from)??;
         Ok(Response::new(pb::Empty {}))
     }

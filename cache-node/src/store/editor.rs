@@ -345,6 +345,12 @@ impl Editor {
         self.store.write_failed(&self.entry, error)
     }
 
+    /// Leaves things as the death of the process would.
+    #[cfg(test)]
+    pub fn kill(&self) {
+        self.ended.store(true, Relaxed);
+    }
+
     /// Ends the edit, and gives up what was not published.
     pub fn discard(&self) {
         let Ok(mut state) = self.lock() else { return };

@@ -78,10 +78,16 @@ impl Store {
 
     /// Frees something, about `short` bytes if it has the choice. The caller holds `evicting`.
     pub(super) fn free_some(&self, disk: usize, short: u64, claim: &Claim) -> bool {
-        if self.empty_trash(disk) || self.forget_lapsed(disk, Duration::ZERO) {
+        if self.empty_trash(disk) {
             return true;
         }
-        let Some(entry) = self.pick_victim(disk, claim) else { return false };
+        // Superseded versions keep their grace while there are files on trial to give up instead.
+        let victim = self.pick_victim(disk, claim);
+        let on_trial = victim.as_ref().is_some_and(|entry| self.index.lock().class_of(entry) == Class::Trial);
+        if !on_trial && self.forget_lapsed(disk, Duration::ZERO) {
+            return true;
+        }
+        let Some(entry) = victim else { return false };
         let slower = {
             let (index, charge) = (self.index.lock(), entry.book.lock().charge);
             let mut disks = self.ranked_disks(&index).into_iter();

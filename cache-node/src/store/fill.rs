@@ -25,6 +25,8 @@ pub struct Item {
     pub rule: String,
     /// It comes from other nodes, because the source does not have it.
     pub foreign: bool,
+    /// Nobody has asked for it yet.
+    pub guess: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -130,6 +132,7 @@ impl Store {
             (disk, group, class)
         };
         let entry = self.new_entry(disk, group);
+        entry.book.lock().unread = item.guess;
         let mut room = self.make_room(disk, OVERHEAD, &self.claim(&entry, item.size, class, urgency))?;
         let status = if item.foreign { Status::Foreign } else { Status::Clean };
         let create =

@@ -37,6 +37,8 @@ pub struct Book {
     pub standing: Standing,
     /// The open that is under way has been counted as a use.
     pub announced: bool,
+    /// It was fetched on a guess, so its next use is its first.
+    pub unread: bool,
     pub used: u64,
     pub charge: u64,
     cached: u64,
@@ -175,9 +177,11 @@ impl Index {
         new.standing = match history {
             _ if state.removed => Standing::Unlisted,
             None => Standing::Evictable,
-            Some(history) if history.edit.is_some() => Standing::Dirty,
-            Some(history) if !history.versions.iter().any(dirty) => Standing::Lingering,
-            Some(history) if history.uploads => Standing::Uploading,
+            Some(history) if history.edit.is_none() && !history.versions.iter().any(dirty) => Standing::Lingering,
+            // A file that was just closed may still have its edit.
+            Some(history) if history.uploads && !history.is_unpublished() && history.versions.iter().any(dirty) => {
+                Standing::Uploading
+            }
             Some(_) => Standing::Dirty,
         };
         if state.removed {
@@ -238,12 +242,12 @@ impl Index {
             }
             let policy = &mut self.ledgers[entry.disk].policy;
             let was_hot = policy.class(old.used) == Some(Class::Hot);
-            policy.reuse(old.used, used);
+            policy.reuse(old.used, used, !old.unread);
             if !was_hot || group != old.group || used / PRECISION != old.used / PRECISION {
                 self.unrecorded.insert(entry.slot, entry.clone());
             }
         }
-        *entry.book.lock() = Book { group, used, ..old };
+        *entry.book.lock() = Book { group, used, unread: false, ..old };
     }
 }
 

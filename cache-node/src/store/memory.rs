@@ -43,11 +43,11 @@ impl Memory {
         self.files.lock().by_id.get(&id).map(|(bytes, _)| bytes.clone())
     }
 
-    pub fn touch(&self, id: ContentId) {
+    pub fn touch(&self, id: ContentId, again: bool) {
         let files = &mut *self.files.lock();
         if let Some((_, used)) = files.by_id.get_mut(&id) {
             let now = files.clock.tick();
-            files.policy.reuse(std::mem::replace(used, now), now);
+            files.policy.reuse(std::mem::replace(used, now), now, again);
         }
     }
 

@@ -109,6 +109,11 @@ impl Store {
         (capacity, capacity.saturating_sub(dirty))
     }
 
+    #[cfg(test)]
+    pub fn used(&self) -> u64 {
+        self.disks.iter().map(|disk| disk.space.used()).sum()
+    }
+
     fn entry(&self, id: ContentId) -> Option<Arc<Entry>> {
         self.index.lock().ids.get(&id).cloned()
     }

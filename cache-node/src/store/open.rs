@@ -164,7 +164,9 @@ impl Store {
             chores: <_>::default(),
             observer,
         });
-        let damaged = found.iter().map(|replayed| replayed.end.damaged || replayed.node.is_none()).collect();
+        let lost = |disk: &Disk, replayed: &Replayed| replayed.node.is_none() && disk.dir.join("data").exists();
+        let damaged =
+            store.disks.iter().zip(&found).map(|(disk, found)| found.end.damaged || lost(disk, found)).collect();
         store.take_in(found);
         let upkeep = Upkeep::new(store.next_slot.load(Relaxed), damaged);
         Ok((store, upkeep))

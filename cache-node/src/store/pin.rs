@@ -105,10 +105,15 @@ impl Store {
         Some(Backing { pin: Arc::new(pin), entry })
     }
 
+    pub fn backing_anyway(self: &Arc<Self>, id: ContentId) -> Option<Backing> {
+        let pin = Arc::new(self.pin_as(id, |pins| &mut pins.backings));
+        Some(Backing { pin, entry: self.entry(id)? })
+    }
+
     /// Counts a use by a reader under `rule`, unless `backing` has just counted it.
     pub fn touch(&self, id: ContentId, volume: &str, rule: &str) {
         let mut index = self.index.lock();
-        let Some(entry) = index.ids.get(&id).cloned() else { return self.memory.touch(id) };
+        let Some(entry) = index.ids.get(&id).cloned() else { return self.memory.touch(id, true) };
         let group = index.group(volume, rule);
         let announced = std::mem::take(&mut entry.book.lock().announced);
         if !announced || entry.book.lock().group != group {
@@ -118,9 +123,10 @@ impl Store {
 
     fn touch_entry(&self, index: &mut Index, entry: &Arc<Entry>, id: ContentId, group: Option<u32>) {
         let group = group.unwrap_or_else(|| entry.book.lock().group);
+        let again = !entry.book.lock().unread;
         index.touch(entry, group);
-        self.memory.touch(id);
-        if self.disks[entry.disk].medium != self.disks[0].medium {
+        self.memory.touch(id, again);
+        if again && self.disks[entry.disk].medium != self.disks[0].medium {
             let (size, used) = (entry.book.lock().charge, index.clock.tick());
             let fast = self.fastest_disk(index);
             if index.ledgers[fast].policy.judge(id.low, size, used) != super::Class::Trial {

@@ -102,9 +102,10 @@ impl<T> Policy<T> {
         Some((class, item, weight))
     }
 
-    pub fn reuse(&mut self, used: u64, now: u64) {
-        if let Some((_, item, weight)) = self.remove(used) {
-            self.insert(Class::Hot, now, item, weight);
+    /// Only a use that comes `again` makes an item hot.
+    pub fn reuse(&mut self, used: u64, now: u64, again: bool) {
+        if let Some((class, item, weight)) = self.remove(used) {
+            self.insert(if again { Class::Hot } else { class }, now, item, weight);
         }
     }
 
@@ -170,7 +171,7 @@ mod tests {
         fn get(&mut self, key: u64) -> bool {
             self.now += 1;
             if let Some(used) = self.used.insert(key, self.now) {
-                self.policy.reuse(used, self.now);
+                self.policy.reuse(used, self.now, true);
                 return true;
             }
             let class = self.policy.judge(key, 1, self.now);

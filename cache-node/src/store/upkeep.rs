@@ -105,13 +105,10 @@ impl Store {
         if let Some(first_slot) = upkeep.first_slot {
             self.sweep(at, first_slot, upkeep.damaged[at])?;
         }
-        if !disk.is_healthy() {
-            return Ok(());
-        }
         let deleted = disk.manifest.is_deleted();
         if deleted {
-            tracing::warn!(dir = %disk.dir.display(), "the cache folder was deleted; starting it afresh");
             disk.reclaim().map_err(io::Error::other)?;
+            tracing::warn!(dir = %disk.dir.display(), "the cache folder was deleted; starting it afresh");
             for entry in self.entries(at).iter().filter(|entry| !disk.path(entry.slot).exists()) {
                 self.damaged(entry, &io::ErrorKind::NotFound.into());
             }

@@ -142,7 +142,7 @@ impl Store {
         true
     }
 
-    pub(super) fn forget_lapsed(&self, disk: usize, grace: Duration) -> bool {
+    pub fn forget_lapsed(&self, disk: usize, grace: Duration) -> bool {
         let lapsing: Vec<_> = self.index.lock().ledgers[disk].lapsing.values().cloned().collect();
         let tidied = lapsing.iter().filter(|entry| {
             let state = entry.state.try_write_for(Duration::from_millis(10));
