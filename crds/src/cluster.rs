@@ -22,6 +22,7 @@ use crate::{
     CacheClusterStatus,
     field::{Amount, Builtin, Scalar, Word},
     object::{Column, Object, Spec},
+    ttl::{Defaults, TtlChecker},
 };
 
 const MAX_WORKERS: u32 = 1000;
@@ -40,6 +41,8 @@ pub struct CacheClusterSpec {
     pub worker: Worker,
     /// The cache on each Kubernetes node.
     pub cache_node: CacheNode,
+    /// For volumes without a source, in place of 7d and delete.
+    pub defaults: Defaults,
     /// How long I/O waits for a master or cache node to return before it fails with EIO. Default: 2m.
     grace_period: Option<Amount<Span>>,
     /// What CacheMounts may use.
@@ -90,6 +93,8 @@ role!(Master {
     replicas: Option<u32>,
     /// Each master's volume. It can't be changed once one is bound. Default size: 10Gi.
     storage: StorageSpec,
+    /// How the leading master looks for expired files.
+    pub ttl_checker: TtlChecker,
 });
 
 role!(Worker {
@@ -257,6 +262,12 @@ impl Spec for CacheClusterSpec {
         if self.grace_period() < Span::secs(1) {
             return refuse("gracePeriod: must be at least 1s".into());
         }
+        self.master
+            .ttl_checker
+            .settings()
+            .check()
+            .map_err(|error| Error::invalid(format!("master.ttlChecker.{error}")))?;
+        self.defaults.scratch().check().map_err(|error| Error::invalid(format!("defaults.{error}")))?;
         let tiers = self.cache_node.tiers();
         if tiers.len() > MAX_TIERS || tiers.iter().all(|tier| tier.medium == Medium::Memory) {
             return refuse(format!("cacheNode.tiers: give up to {MAX_TIERS}, at least one of them ssd or hdd"));
@@ -294,6 +305,8 @@ mod tests {
         let near = json!({"matchExpressions": [{"key": "a", "operator": "Near"}]});
         for (spec, field, hint) in [
             (json!({"master": {"replicas": 2}}), "spec.master.replicas:", "1, 3 or 5"),
+            (json!({"master": {"ttlChecker": {"interval": 0}}}), "spec.master.ttlChecker.interval:", "1s"),
+            (json!({"defaults": {"ttlAction": "flush"}}), "spec.defaults.ttlAction:", "none or delete"),
             (json!({"workers": {}}), "spec.workers:", "`worker`"),
             (json!({"worker": {"storage": {"size": 100}}}), "spec.worker.storage.size:", "unit"),
             (json!({"worker": {"tolerations": [{"kye": "a"}]}}), "spec.worker.tolerations[0]:", "`kye`"),

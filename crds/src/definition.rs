@@ -3,10 +3,10 @@
 use schemars::{JsonSchema, generate::SchemaSettings};
 use serde_json::{Map, Value, json};
 
-use crate::{CacheClusterSpec, CacheMountSpec, GROUP, Spec, VERSION};
+use crate::{CacheClusterSpec, CacheLoadSpec, CacheMountSpec, GROUP, Spec, VERSION};
 
 pub fn definitions() -> Vec<Value> {
-    vec![definition::<CacheClusterSpec>(), definition::<CacheMountSpec>()]
+    vec![definition::<CacheClusterSpec>(), definition::<CacheLoadSpec>(), definition::<CacheMountSpec>()]
 }
 
 fn definition<S: Spec>() -> Value {

@@ -6,16 +6,20 @@
 mod cluster;
 mod definition;
 mod field;
+mod load;
 mod mount;
 mod object;
+mod rule;
 mod status;
+mod ttl;
 mod yaml;
 
 pub use cluster::{Access, CacheCluster, CacheClusterSpec, Scheduling, Storage};
 pub use definition::definitions;
+pub use load::{CacheLoad, CacheLoadSpec};
 pub use mount::{CacheMount, CacheMountSpec, is_name};
 pub use object::{Object, Spec};
-pub use status::{CacheClusterStatus, CacheMountStatus, Condition};
+pub use status::{CacheClusterStatus, CacheLoadStatus, CacheMountStatus, Condition};
 pub use yaml::{decode, read_cache_mount};
 
 pub const GROUP: &str = "larderfs.io";

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use kube::core::NamespaceResourceScope;
 use larder_protocol::{
     Error, Result,
-    policy::{self, AutoLoad, Consistency, SourceSpec, VolumeSpec, WriteMode},
+    policy::{self, AutoLoad, Consistency, SourceSpec, TtlAction, VolumeSpec, WriteMode},
     units::{Size, Span},
 };
 use schemars::JsonSchema;
@@ -15,6 +15,7 @@ use crate::{
     CacheMountStatus,
     field::{Amount, Mode, Scalar, Word},
     object::{Column, Object, Spec},
+    rule::{self, Rule},
 };
 
 const MAX_REPLICAS: u32 = 5;
@@ -40,11 +41,20 @@ pub struct CacheMountSpec {
     consistency: Option<Word<Consistency>>,
     /// How soon a visited directory shows changes made outside Larder, such as 30s or 1h. 0: never. Default: 1m.
     refresh_interval: Option<Amount<Span>>,
+    /// How long after a file was cached or last written its `ttlAction` is taken. 0: never, and nothing is cached
+    /// unless it is loaded or written. Default: 7d; without a source, the CacheCluster's `defaults`.
+    ttl: Option<Amount<Span>>,
+    /// none: nothing. delete: drop the cached copy; data that is nowhere else goes only if delete is written here.
+    /// persist: export it if the source lacks it. evict: the same, then drop it. flush: export it in any case, then
+    /// drop it. None deletes from the source. Default: delete; without a source, the CacheCluster's `defaults`.
+    ttl_action: Option<Word<TtlAction>>,
     /// What a miss loads beyond the bytes asked for. adaptive: the whole file, once reads show that it is wanted.
     /// wholeFile: always the whole file. none: nothing. Default: adaptive.
     auto_load: Option<Word<AutoLoad>>,
     /// Copies of data that is not in the source yet, from 1 to 5; fewer if the cluster is smaller. Default: 2.
     replicas: Option<u32>,
+    /// Removing a file renames its object to a hidden NAME.del, which `larder undelete` brings back. Default: false.
+    soft_delete: Option<bool>,
     /// Let the kernel read complete files straight from the cache disk. false verifies the checksum of every read,
     /// and is slower. Default: true.
     passthrough: Option<bool>,
@@ -53,6 +63,8 @@ pub struct CacheMountSpec {
     /// Caps the bytes that are not in the source, such as 100Gi. df shows it; beyond it, writes get ENOSPC.
     /// Default: no cap.
     quota: Option<Amount<Size>>,
+    /// Cache settings by path. The first rule whose glob matches a file applies to it.
+    rules: Option<Vec<Rule>>,
     /// Other namespaces whose claims may have a directory here, through a StorageClass with the parameters mount and
     /// mountNamespace. Default: none.
     allowed_namespaces: Option<Vec<String>>,
@@ -111,7 +123,10 @@ impl CacheMountSpec {
     /// The volume's settings, with `defaults` for what is left out. The source is granted nothing: that is for the
     /// caller to decide.
     pub fn volume(&self, defaults: VolumeSpec) -> Result<VolumeSpec> {
-        self.check().map_err(|error| Error::invalid(format!("spec.{error}")))?;
+        self.settings(defaults).map_err(|error| Error::invalid(format!("spec.{error}")))
+    }
+
+    fn settings(&self, defaults: VolumeSpec) -> Result<VolumeSpec> {
         let imported = self.imported.unwrap_or_default();
         let source = self.source.as_ref().map(|source| SourceSpec {
             url: source.url.trim().to_owned(),
@@ -124,6 +139,9 @@ impl CacheMountSpec {
         volume.write_mode = self.write_mode.map_or(volume.write_mode, |word| word.0);
         volume.consistency = self.consistency.map_or(volume.consistency, |word| word.0);
         volume.refresh_interval = self.refresh_interval.map_or(volume.refresh_interval, |amount| amount.0);
+        volume.ttl = self.ttl.map_or(volume.ttl, |amount| amount.0);
+        volume.ttl_action = self.ttl_action.map(|word| word.0).or(volume.ttl_action);
+        volume.soft_delete = self.soft_delete.unwrap_or(volume.soft_delete);
         volume.auto_load = self.auto_load.map_or(volume.auto_load, |word| word.0);
         volume.replicas = self.replicas.unwrap_or(volume.replicas);
         volume.passthrough = self.passthrough.unwrap_or(volume.passthrough);
@@ -134,7 +152,10 @@ impl CacheMountSpec {
             file_mode: imported.file_mode.map_or(volume.imported.file_mode, |mode| mode.0),
             dir_mode: imported.dir_mode.map_or(volume.imported.dir_mode, |mode| mode.0),
         };
-        Ok(volume)
+        if let Some(rules) = &self.rules {
+            volume.rules = rule::compile(rules)?;
+        }
+        volume.check().map(|()| volume)
     }
 }
 
@@ -175,18 +196,7 @@ impl Spec for CacheMountSpec {
         if let Some(replicas) = self.replicas.filter(|replicas| !(1..=MAX_REPLICAS).contains(replicas)) {
             return refuse(format!("replicas: {replicas} is not from 1 to {MAX_REPLICAS}"));
         }
-        if self.quota == Some(Amount(Size(0))) {
-            return refuse("quota: 0 leaves no room; give a size such as 100Gi, or leave it out for no cap".into());
-        }
-        if self.source.is_none() {
-            if let Some(Word(mode)) = self.write_mode.filter(|mode| mode.0.is_synchronous()) {
-                return refuse(format!("writeMode: {mode} needs a source; add one, or use cache"));
-            }
-            if self.consistency == Some(Word(Consistency::Always)) {
-                return refuse("consistency: always needs a source; add one, or use none".into());
-            }
-        }
-        Ok(())
+        self.settings(VolumeSpec::default()).map(drop)
     }
 }
 
@@ -210,8 +220,10 @@ mod tests {
         let volume = volume(json!({
             "source": {"url": "s3://data/a", "options": {"region": "x", "enable_virtual_host_style": true}},
             "readOnly": true, "writeMode": "cache_through", "consistency": "always", "refreshInterval": 0,
+            "ttl": "1h", "ttlAction": "evict", "softDelete": true,
             "autoLoad": "wholeFile", "replicas": 3, "passthrough": false, "quota": "1.5G",
             "imported": {"uid": 1, "gid": 2, "fileMode": 420, "dirMode": "0750"},
+            "rules": [{"path": "a/", "cache": false}, {"path": "b/*", "maxAge": 60, "size": "1K", "tags": [2026]}],
         }))
         .unwrap();
         assert_eq!(volume.source.unwrap().options["enable_virtual_host_style"], "true");
@@ -219,6 +231,13 @@ mod tests {
         assert_eq!((volume.write_mode, volume.consistency), (WriteMode::CacheThrough, Consistency::Always));
         assert_eq!((volume.auto_load, volume.refresh_interval), (AutoLoad::WholeFile, Span::secs(0)));
         assert_eq!((volume.read_only, volume.passthrough, volume.replicas), (true, false, 3));
+        assert_eq!(volume.rules.find("a/b/c").unwrap().cache, policy::CacheMode::Off);
+        let rule = volume.rules.find("b/c").unwrap();
+        assert_eq!((rule.max_age, rule.size, &*rule.tags[0]), (Some(Span::secs(60)), Some(Size(1024)), "2026"));
+        assert_eq!(
+            (volume.ttl, volume.ttl_action, volume.soft_delete),
+            (Span::secs(3600), Some(TtlAction::Evict), true)
+        );
         assert_eq!(volume.quota, Some(Size(3 << 29)));
     }
 
@@ -238,6 +257,8 @@ mod tests {
             (json!({"replicas": 0}), "spec.replicas:", "1 to 5"),
             (json!({"imported": {"fileMode": 644}}), "spec.imported.fileMode:", "\"0644\""),
             (json!({"imported": {"fileMode": 444}}), "spec.imported.fileMode:", "\"0644\""),
+            (json!({"rules": [{"path": "a[", "maxAge": 1}]}), "spec.rules[0].path:", "not a glob"),
+            (json!({"rules": [{"path": "a", "cache": "on"}]}), "spec.rules[0].cache:", "mirror"),
             (json!({"cluster": "x".repeat(70_000)}), "spec:", "64 KiB"),
         ] {
             let message = volume(spec).unwrap_err().message;

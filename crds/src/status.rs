@@ -70,7 +70,7 @@ pub struct CacheClusterStatus {
     /// one node.
     pub conditions: Vec<Condition>,
     /// The id that the masters gave the cluster when they founded it.
-    pub id: String,
+    pub cluster_id: String,
     /// Ready masters, of those wanted.
     pub masters: String,
     /// Ready workers, of those wanted.
@@ -79,4 +79,32 @@ pub struct CacheClusterStatus {
     pub cache_nodes: String,
     /// The last valid spec, as JSON. It stays in force while a later one is refused.
     pub accepted_spec: String,
+}
+
+/// What the operator last saw. With several nodes, each file counts once for each.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CacheLoadStatus {
+    /// The generation of the spec that this describes.
+    pub observed_generation: i64,
+    /// Ready: the load has succeeded.
+    pub conditions: Vec<Condition>,
+    /// The job, as `larder jobs` lists it.
+    pub job_id: String,
+    /// The CacheCluster that runs the job.
+    pub cluster: String,
+    /// The volume that the job loads.
+    pub volume: String,
+    /// Pending, Running, Succeeded, Failed or Cancelled.
+    pub phase: String,
+    /// Bytes that are loaded, or were cached already.
+    pub bytes_done: u64,
+    /// Bytes in all.
+    pub bytes_total: u64,
+    /// Files that are loaded, or were cached already.
+    pub files_done: u64,
+    /// Files in all.
+    pub files_total: u64,
+    /// The share of the bytes that is done, and their total.
+    pub progress: String,
 }

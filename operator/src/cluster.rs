@@ -103,14 +103,14 @@ async fn provide(
     certificates::ensure(cx, cluster).await?;
     let before = observe(cx, cluster, spec).await?;
     if let Ok(answer) = &before.answer {
-        status.id.clone_from(&answer.cluster);
+        status.cluster_id.clone_from(&answer.cluster);
     }
     (status.masters, status.workers, status.cache_nodes) = before.counts(spec);
     storage::allow_change(cx, &name, Role::Master, before.masters.as_ref(), &spec.master.storage()).await?;
     storage::allow_change(cx, &name, Role::Worker, before.workers.as_ref(), &spec.worker.storage()).await?;
 
     let blueprint = Blueprint { cluster, spec, options: &cx.options, budgets: cx.budgets };
-    let masters = scale::masters(spec.master.replicas(), &before, !status.id.is_empty());
+    let masters = scale::masters(spec.master.replicas(), &before, !status.cluster_id.is_empty());
     for object in blueprint.masters(masters) {
         cx.applier.ensure(object).await?;
     }

@@ -11,6 +11,7 @@ mod dead_mounts;
 mod finalizer;
 mod leader;
 mod link;
+mod load;
 mod metrics;
 mod mount;
 mod names;
@@ -79,6 +80,7 @@ async fn lead(client: Client, options: Options) -> Result<(), Problem> {
     tokio::select! {
         () = cluster::run(cx.clone()) => {}
         () = mount::run(cx.clone()) => {}
+        () = load::run(cx.clone()) => {}
         () = provisioner::run(cx.clone()) => {}
         () = rollout::run(&cx) => {}
         () = dead_mounts::run(&cx) => {}

@@ -144,7 +144,8 @@ fn check_fixed(before: &CacheMountSpec, spec: &CacheMountSpec) -> Result<()> {
 /// Returns why the source fails, if it does.
 async fn put(cx: &Context, mount: &CacheMount, spec: &CacheMountSpec) -> Result<Option<Failure>> {
     let cluster = cx.cluster(spec.cluster())?;
-    let mut settings = spec.volume(VolumeSpec::default()).map_err(Problem::invalid)?;
+    let defaults = if spec.url().is_some() { VolumeSpec::default() } else { cluster.spec.defaults.scratch() };
+    let mut settings = spec.volume(defaults).map_err(Problem::invalid)?;
     if let Some(source) = &mut settings.source {
         access::grant(source, &cluster.spec.access, spec.secret_name().is_some())?;
     }

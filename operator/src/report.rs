@@ -9,7 +9,7 @@ use kube::{
 };
 use larder_crds::{Condition, Object, Spec};
 use parking_lot::Mutex;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     apply::digest,
@@ -47,6 +47,17 @@ impl From<&Problem> for News {
 
 pub fn now() -> String {
     Timestamp::now().strftime("%Y-%m-%dT%H:%M:%SZ").to_string()
+}
+
+/// For a column of `kubectl get`.
+pub fn rounded(bytes: u64) -> String {
+    match bytes.checked_ilog2().unwrap_or(0) / 10 {
+        0 => bytes.to_string(),
+        power => {
+            let unit = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"][power as usize - 1];
+            format!("{:.1}{unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
+        }
+    }
 }
 
 /// Records an outcome, whose `Ok` is the message for True. Returns the event that the change deserves, if any.
@@ -93,6 +104,14 @@ impl Reporter {
         if *status == object.status {
             return Ok(());
         }
+        let mut status = json!(status);
+        // Null removes a field. Some servers refuse an empty string.
+        status
+            .as_object_mut()
+            .into_iter()
+            .flat_map(|fields| fields.values_mut())
+            .filter(|field| *field == "")
+            .for_each(|field| *field = Value::Null);
         let patch = json!({"metadata": {"resourceVersion": object.resource_version()}, "status": status});
         api.patch_status(&object.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
         for news in news {

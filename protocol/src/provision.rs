@@ -97,7 +97,8 @@ async fn find_scratch(masters: &Masters, volume: &str) -> Result<Option<VolumeSp
     }
 }
 
-async fn put(masters: &Masters, volume: &str, settings: &VolumeSpec) -> Result<()> {
+/// Makes a scratch volume, or gives it these settings.
+pub async fn put(masters: &Masters, volume: &str, settings: &VolumeSpec) -> Result<()> {
     let request = &pb::PutVolumeRequest { volume: volume.to_owned(), spec: settings.to_json(), credentials: None };
     masters.admin(PATIENCE, |mut admin| async move { admin.put_volume(request.clone()).await }).await.map(drop)
 }

@@ -122,6 +122,17 @@ spec:
                       x-kubernetes-preserve-unknown-fields: true
                     type: array
                 type: object
+              defaults:
+                additionalProperties: true
+                description: For volumes without a source, in place of 7d and delete.
+                properties:
+                  ttl:
+                    description: 'As in a CacheMount. Default: 0, which is never.'
+                    x-kubernetes-int-or-string: true
+                  ttlAction:
+                    description: 'none, or delete, which removes expired files for good. Default: none.'
+                    type: string
+                type: object
               gracePeriod:
                 description: 'How long I/O waits for a master or cache node to return before it fails with EIO. Default: 2m.'
                 x-kubernetes-int-or-string: true
@@ -176,6 +187,26 @@ spec:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                     type: array
+                  ttlChecker:
+                    additionalProperties: true
+                    description: How the leading master looks for expired files.
+                    properties:
+                      bucketInterval:
+                        description: 'Expiry times are rounded up to this. Default: 1h.'
+                        x-kubernetes-int-or-string: true
+                      interval:
+                        description: 'How often it looks. Default: 1h.'
+                        x-kubernetes-int-or-string: true
+                      maxRetryDuration:
+                        description: 'For how long at most it is tried. Default: 30m.'
+                        x-kubernetes-int-or-string: true
+                      retryAttempts:
+                        description: 'How often a failed export is tried again. After that the data stays. Default: 3.'
+                        type: integer
+                      retryInterval:
+                        description: 'The time between those attempts. Default: 5s.'
+                        x-kubernetes-int-or-string: true
+                    type: object
                 type: object
               worker:
                 additionalProperties: true
@@ -239,6 +270,9 @@ spec:
               cacheNodes:
                 description: Ready cache nodes, of those wanted.
                 type: string
+              clusterId:
+                description: The id that the masters gave the cluster when they founded it.
+                type: string
               conditions:
                 description: 'Ready: a master leads, and every pod is up to date and ready. Redundant: closed files survive the loss of any one node.'
                 items:
@@ -263,9 +297,6 @@ spec:
                       type: string
                   type: object
                 type: array
-              id:
-                description: The id that the masters gave the cluster when they founded it.
-                type: string
               masters:
                 description: Ready masters, of those wanted.
                 type: string

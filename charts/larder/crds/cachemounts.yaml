@@ -104,6 +104,36 @@ spec:
               replicas:
                 description: 'Copies of data that is not in the source yet, from 1 to 5; fewer if the cluster is smaller. Default: 2.'
                 type: integer
+              rules:
+                description: Cache settings by path. The first rule whose glob matches a file applies to it.
+                items:
+                  additionalProperties: true
+                  properties:
+                    cache:
+                      description: 'off: bypass the cache, and write as through. mirror: always read the source, update the cache, and write as cacheThrough. writeThrough: read through the cache, and write as writeMode says. Default: writeThrough.'
+                      x-kubernetes-preserve-unknown-fields: true
+                    forceDisk:
+                      description: 'Never serve these files from the memory tier. Default: false.'
+                      type: boolean
+                    maxAge:
+                      description: 'Drop a cached copy this long after its last access. A bare number is seconds. Default: no limit.'
+                      x-kubernetes-preserve-unknown-fields: true
+                    path:
+                      description: A glob, from the volume's root. * stays within one name, ** does not, and dir/ means dir/**.
+                      type: string
+                    size:
+                      description: 'The most that these files take of each node''s cache, such as 4Gi. Default: no limit.'
+                      x-kubernetes-int-or-string: true
+                    tags:
+                      description: Names by which `larder invalidate --tag` finds these files.
+                      items:
+                        x-kubernetes-preserve-unknown-fields: true
+                      type: array
+                  type: object
+                type: array
+              softDelete:
+                description: 'Removing a file renames its object to a hidden NAME.del, which `larder undelete` brings back. Default: false.'
+                type: boolean
               source:
                 additionalProperties: true
                 description: Where the files are. Leave it out for a scratch volume that lives in the cache alone.
@@ -125,6 +155,12 @@ spec:
                     description: 'Such as s3://bucket/prefix. Schemes: s3, gs, azblob, oss, webhdfs, webdav, http, https, file. It can''t be changed once the claim exists.'
                     type: string
                 type: object
+              ttl:
+                description: 'How long after a file was cached or last written its `ttlAction` is taken. 0: never, and nothing is cached unless it is loaded or written. Default: 7d; without a source, the CacheCluster''s `defaults`.'
+                x-kubernetes-int-or-string: true
+              ttlAction:
+                description: 'none: nothing. delete: drop the cached copy; data that is nowhere else goes only if delete is written here. persist: export it if the source lacks it. evict: the same, then drop it. flush: export it in any case, then drop it. None deletes from the source. Default: delete; without a source, the CacheCluster''s `defaults`.'
+                type: string
               writeMode:
                 description: 'Where data must be before close and fsync return. cache: on `replicas` nodes, until it is flushed. asyncThrough: the same, and a durable queue then uploads it. cacheThrough: in the source and the cache. through: in the source alone. Default: asyncThrough.'
                 type: string

@@ -25,13 +25,13 @@ metadata:
 rules:
 - apiGroups: [apiextensions.k8s.io]
   resources: [customresourcedefinitions]
-  resourceNames: [cacheclusters.larderfs.io, cachemounts.larderfs.io]
+  resourceNames: [cacheclusters.larderfs.io, cacheloads.larderfs.io, cachemounts.larderfs.io]
   verbs: [get, create, patch]
 - apiGroups: [larderfs.io]
-  resources: [cacheclusters, cachemounts]
+  resources: [cacheclusters, cacheloads, cachemounts]
   verbs: [get, list, watch, patch]
 - apiGroups: [larderfs.io]
-  resources: [cacheclusters/status, cachemounts/status]
+  resources: [cacheclusters/status, cacheloads/status, cachemounts/status]
   verbs: [patch]
 - apiGroups: [""]
   resources: [persistentvolumes]
@@ -54,7 +54,7 @@ rules:
 - apiGroups: [""]
   resources: [namespaces]
   verbs: [get]
-# To label warm nodes.
+# To label warm nodes, and to find a CacheLoad's.
 - apiGroups: [""]
   resources: [nodes]
   verbs: [list, patch]
@@ -110,7 +110,7 @@ subjects:
 {{- end }}
 {{- range $role, $verbs := dict "view" "get, list, watch" "edit" "create, update, patch, delete, deletecollection" }}
 ---
-# Adds CacheMounts to the built-in role.
+# Adds CacheMounts and CacheLoads to the built-in role.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -120,6 +120,6 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
 - apiGroups: [larderfs.io]
-  resources: [cachemounts]
+  resources: [cacheloads, cachemounts]
   verbs: [{{ $verbs }}]
 {{- end }}

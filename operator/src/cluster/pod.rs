@@ -2,8 +2,8 @@
 
 use kube::ResourceExt;
 use larder_protocol::{
-    policy::{Medium, Tier},
-    units::Size,
+    policy::{Medium, Tier, TtlChecker},
+    units::{Size, Span},
 };
 use serde_json::{Value, json};
 
@@ -105,6 +105,14 @@ impl Blueprint<'_> {
             launch.flag("dir", format_args!("{DATA_DIR}/master"));
             launch.flag("listen", format_args!("0.0.0.0:{MASTER_PORT}"));
             launch.flag("id", "$(POD_NAME)");
+            let checker = self.spec.master.ttl_checker.settings();
+            if checker != TtlChecker::default() {
+                launch.flag("ttl-checker-interval", Span(checker.interval));
+                launch.flag("ttl-bucket-interval", Span(checker.bucket_interval));
+                launch.flag("ttl-retry-attempts", checker.retry_attempts);
+                launch.flag("ttl-retry-interval", Span(checker.retry_interval));
+                launch.flag("ttl-max-retry-duration", Span(checker.max_retry_duration));
+            }
             masters.iter().enumerate().for_each(|(id, address)| launch.flag("peer", format_args!("{id}={address}")));
             return launch;
         }

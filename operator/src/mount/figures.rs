@@ -5,7 +5,7 @@ use larder_protocol::{pb::VolumeStatus, policy::VolumeSpec};
 
 use crate::{
     problem::Problem,
-    report::{News, set_condition},
+    report::{News, rounded, set_condition},
 };
 
 pub fn source(spec: &CacheMountSpec) -> String {
@@ -44,16 +44,6 @@ pub fn record(status: &mut CacheMountStatus, volume: &VolumeStatus) -> Vec<News>
         status.last_notice = last.to_string();
     }
     news
-}
-
-fn rounded(bytes: u64) -> String {
-    match bytes.checked_ilog2().unwrap_or(0) / 10 {
-        0 => bytes.to_string(),
-        power => {
-            let unit = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"][power as usize - 1];
-            format!("{:.1}{unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
-        }
-    }
 }
 
 #[cfg(test)]

@@ -26,7 +26,7 @@ use crate::{
     volume,
 };
 
-const RECHECK: Duration = Duration::from_secs(300);
+const RECHECK: Duration = Duration::from_secs(60);
 
 pub fn capacity(volume: &PersistentVolume) -> Option<&Quantity> {
     volume.spec.as_ref()?.capacity.as_ref()?.get("storage")
@@ -57,17 +57,13 @@ fn is_scratch(volume: &PersistentVolume, location: &Location) -> bool {
 
 async fn provide(cx: &Context, volume: &PersistentVolume, location: &Location) -> Result<()> {
     if let Some(size) = capacity(volume).and_then(volume::bytes).filter(|_| is_scratch(volume, location)) {
-        let link = cx.link(&cx.cluster(&location.cluster)?).await?;
+        let cluster = cx.cluster(&location.cluster)?;
+        let (link, settings) =
+            (cx.link(&cluster).await?, VolumeSpec { quota: Some(size), ..cluster.spec.defaults.scratch() });
         let known = link.volume(&location.volume).await?.and_then(|known| VolumeSpec::from_json(&known.spec).ok());
-        let quota = match known {
-            Some(known) => known.quota,
-            None => {
-                let settings = VolumeSpec { quota: Some(size), ..VolumeSpec::default() };
-                provision::create(&link.masters, &location.volume, &settings).await?
-            }
-        };
-        if quota < Some(size) {
-            provision::expand(&link.masters, &location.volume, size).await?;
+        // It is new, it has grown, or the cluster's defaults have changed.
+        if known.as_ref() != Some(&settings) {
+            provision::put(&link.masters, &location.volume, &settings).await?;
         }
     }
     tell_claim(cx, volume).await
