@@ -64,7 +64,7 @@ fn a_warm_cache_starts_in_an_outage_but_not_with_a_wrong_key() {
     mount.stop();
 
     bucket.outage(false);
-    mount.keys.1 = "wrong";
+    mount.keys = Some(("test", "wrong"));
     assert!(mount.refusal().contains("secret key is wrong"));
 }
 

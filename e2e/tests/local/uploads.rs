@@ -22,7 +22,7 @@ fn an_outside_change_stays_and_ours_goes_beside_it() {
     for name in ["edited", "deleted"] {
         bucket.put(name, b"base");
     }
-    let mount = cut_off(&bucket, &[]);
+    let mount = cut_off(&bucket, &["--refresh-interval", "2s"]);
     mount.sh("printf ours >edited; printf ours >created; rm deleted");
     for name in ["edited", "deleted", "created"] {
         bucket.put(name, b"theirs");
