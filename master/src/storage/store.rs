@@ -48,6 +48,13 @@ fn closed() -> Error {
 
 impl Store {
     pub fn open(path: &Path) -> Result<Self> {
+        // Made under another name, because a crash while a database is being made leaves one that can't be opened.
+        if !path.try_exists()? {
+            let draft = path.with_extension("new");
+            let _ = std::fs::remove_file(&draft);
+            drop(Database::create(&draft).map_err(failed)?);
+            std::fs::rename(&draft, path)?;
+        }
         // A read-only look first, because opening for writing changes the file. It can't see past a crash.
         if let Ok(database) = redb::ReadOnlyDatabase::open(path) {
             read_position(&database)?;
@@ -220,6 +227,14 @@ mod tests {
         assert_eq!(Store::open(&dir.path().join("db")).err().unwrap().errno, libc::EBUSY);
         store.close();
         assert_eq!(contents(&Store::open(&dir.path().join("db")).unwrap()), b"a1c1e1");
+    }
+
+    #[test]
+    fn a_crash_during_the_first_start_does_not_spoil_the_second() {
+        let dir = tempfile::tempdir().unwrap();
+        std::fs::write(dir.path().join("db.new"), [0; 4096]).unwrap();
+        assert_eq!(contents(&Store::open(&dir.path().join("db")).unwrap()), b"");
+        assert!(!dir.path().join("db.new").exists());
     }
 
     #[test]
