@@ -197,6 +197,16 @@ impl Data {
         self.store.backing_anyway(id)
     }
 
+    /// Counts a use that no [`Reader`] will see.
+    pub fn note_use(&self, id: ContentId, volume: &str, placement: &Placement) {
+        self.store.touch(id, volume, &placement.rule);
+    }
+
+    /// Puts a cached version under its present rule, which a rename or new settings may have changed.
+    pub fn regroup(&self, id: ContentId, volume: &str, placement: &Placement) {
+        self.store.regroup(id, volume, &placement.rule);
+    }
+
     /// Keeps a version from being evicted once it is complete. A [`Reader`] does that too.
     pub fn pin(&self, id: ContentId) -> Pin {
         self.store.pin(id)

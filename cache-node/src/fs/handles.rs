@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::{ALIAS_SHIFT, HandleRecord, Mount, NodeId, Record, Slot};
 use crate::{
-    data::{Backing, Reader},
+    data::{Backing, Placement, Reader},
     volume::{Access, File},
 };
 
@@ -21,15 +21,27 @@ pub struct Handle {
     pub file: Arc<File>,
     pub slot: Slot,
     pub record: Mutex<HandleRecord>,
+    /// As it was at the open.
+    pub placement: Placement,
     pub reader: Mutex<Option<Arc<Reader>>>,
     /// It has written, so its `close` must publish.
     pub wrote: AtomicBool,
 }
 
 impl Handle {
-    pub fn new(file: Arc<File>, slot: Slot, record: HandleRecord) -> Self {
+    pub fn new(file: Arc<File>, slot: Slot, record: HandleRecord, placement: Placement) -> Self {
         let (id, node, access) = (handle_id(slot, &record), record.node, record.access);
-        Self { id, node, access, file, slot, record: record.into(), reader: None.into(), wrote: false.into() }
+        Self {
+            id,
+            node,
+            access,
+            file,
+            slot,
+            record: record.into(),
+            placement,
+            reader: None.into(),
+            wrote: false.into(),
+        }
     }
 }
 

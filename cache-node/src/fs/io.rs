@@ -27,7 +27,7 @@ impl Mount {
         };
         let mut reader = handle.reader.lock();
         reader.take_if(|reader| Some(reader.content_id()) != inode.content.as_ref().and_then(|content| content.id));
-        let new = || Arc::new(self.volume.data.reader(self.volume.file_ref(&inode)));
+        let new = || Arc::new(self.volume.data.reader(self.volume.placed(&inode, handle.placement.clone())));
         Readable::Version(reader.get_or_insert_with(new).clone())
     }
 

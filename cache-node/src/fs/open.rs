@@ -15,7 +15,7 @@ use super::{
     names::named,
 };
 use crate::{
-    data::Backing,
+    data::{Backing, Placement},
     volume::{Access, Edit},
 };
 
@@ -54,8 +54,13 @@ impl Mount {
             return Err(self.refuse(caller, ino));
         }
         self.undo_open(caller).await;
-        let inode = if self.checks_source() { self.checked_inode(ino).await? } else { self.inode(ino).await?.value };
-        let (handle, opened) = self.attach(caller, node, &inode, flags)?;
+        let mut inode = self.inode(ino).await?.value;
+        let placement = self.volume.placement(&inode).await;
+        // A file that is read from the source is read in the version that is there now.
+        if self.checks_source() || !placement.reads_cache() {
+            inode = self.checked_inode(ino).await?;
+        }
+        let (handle, opened) = self.attach(caller, node, &inode, flags, placement)?;
         let prepared = async {
             if drop_privileges {
                 self.drop_privileges(ino).await?;
@@ -105,9 +110,10 @@ impl Mount {
             reply => reply?,
         };
         let inode = named(&reply.value)?;
+        let placement = self.volume.placement(&inode).await;
         let entry = self.entry(caller, parent, inode.clone(), reply.ttl());
         // Even a read-only creator owes the publication that sends the empty file to the source.
-        let (handle, opened) = self.attach(caller, entry.node, &inode, flags | libc::O_TRUNC)?;
+        let (handle, opened) = self.attach(caller, entry.node, &inode, flags | libc::O_TRUNC, placement)?;
         handle.wrote.store(true, Relaxed);
         self.volume.created(&handle.file, session, reply.value.token.filter(|_| !caller.repeat)).await;
         Ok((entry, opened))
@@ -122,12 +128,19 @@ impl Mount {
         }
     }
 
-    fn attach(&self, caller: Caller, node: NodeId, inode: &Arc<Inode>, flags: i32) -> Result<(Arc<Handle>, Opened)> {
+    fn attach(
+        &self,
+        caller: Caller,
+        node: NodeId,
+        inode: &Arc<Inode>,
+        flags: i32,
+        placement: Placement,
+    ) -> Result<(Arc<Handle>, Opened)> {
         let mode = flags & libc::O_ACCMODE;
         let writable = mode != libc::O_RDONLY || flags & libc::O_TRUNC != 0;
         let retrying = self.was_refused(caller, inode.ino);
         // Registered outside the lock, and given back if the node turns out to be open.
-        let mut offer = if writable || self.held(node).is_some() { None } else { self.offer(inode) };
+        let mut offer = if writable || self.held(node).is_some() { None } else { self.offer(inode, &placement) };
 
         let mut handles = self.handles.lock();
         let open = handles.nodes.get(&node);
@@ -159,7 +172,7 @@ impl Mount {
             None if !same_version || mode == libc::O_WRONLY || (writable && flags & libc::O_APPEND != 0) => {
                 Ok(Io::Direct)
             }
-            None => Ok(Io::Cached { keep: handles.pages.get(&node) == Some(&id) }),
+            None => Ok(Io::Cached { keep: placement.reads_cache() && handles.pages.get(&node) == Some(&id) }),
         };
         let version = quiet.then_some((id, size));
         let record =
@@ -175,13 +188,17 @@ impl Mount {
             Io::Cached { .. } => handles.pages.insert(node, id),
             _ => handles.pages.remove(&node),
         };
-        let handle = Arc::new(Handle::new(file.clone(), slot, record));
+        let handle = Arc::new(Handle::new(file.clone(), slot, record, placement));
         let registered = offer.map(|(id, backing)| (id, Some(backing)));
         handles.insert(handle.clone(), || Node { file, epoch, opens: 0, backing: registered });
         drop(handles);
 
         if retrying {
             self.admit(caller, inode.ino);
+        }
+        if io == (Io::Cached { keep: true }) {
+            // No read may ever reach us, and the file would look unused.
+            self.volume.data.note_use(id, &self.volume.id, &handle.placement);
         }
         let counters = &self.volume.counters;
         counters.opens.add((mode != libc::O_WRONLY && flags & libc::O_TRUNC == 0).into());
@@ -194,9 +211,13 @@ impl Mount {
         Ok((handle, opened))
     }
 
-    fn offer(&self, inode: &Inode) -> Option<(u32, Backing)> {
-        let content = inode.content.as_ref().filter(|content| content.size > 0 && self.passes_through())?;
+    fn offer(&self, inode: &Inode, placement: &Placement) -> Option<(u32, Backing)> {
+        let content = inode
+            .content
+            .as_ref()
+            .filter(|content| content.size > 0 && placement.reads_cache() && self.passes_through())?;
         block_in_place(|| {
+            self.volume.data.regroup(content.content_id(), &self.volume.id, placement);
             let backing = self.volume.data.backing(content.content_id())?;
             // If the cache file has vanished, an ordinary read finds that out and mends it.
             Some((self.kernel.register(&backing.open().ok()?)?, backing))

@@ -79,12 +79,12 @@ impl Mount {
         };
         let found: Vec<_> = stream::iter(left).map(with_inode).buffered(32).try_collect().await?;
         for (slot, record, inode) in found {
-            mount.restore(slot, record, inode);
+            mount.restore(slot, record, inode).await;
         }
         Ok(mount)
     }
 
-    fn restore(&self, slot: Slot, record: HandleRecord, inode: Option<Arc<Inode>>) {
+    async fn restore(&self, slot: Slot, record: HandleRecord, inode: Option<Arc<Inode>>) {
         let (ino, files) = (self.ino(record.node), &self.volume.files);
         let kept = record.version.map(|(id, size)| pb::Content { id: Some(id), size, ..Default::default() });
         // Of a file without a name only the bytes are left: those of its draft, or the version in the record.
@@ -94,6 +94,7 @@ impl Mount {
             let nameless = || Arc::new(Inode { ino, mode: libc::S_IFREG | 0o600, content, ..Inode::default() });
             adopted.map_or_else(nameless, |file| file.view().inode.clone())
         });
+        let (placement, mode) = (self.volume.placement(&inode).await, self.volume.write_mode(&inode).await);
         let superseded = kept.filter(|kept| {
             record.access == Access::Read && Some(kept.id) != inode.content.as_ref().map(|content| content.id)
         });
@@ -108,10 +109,10 @@ impl Mount {
         let backing = record.backing.map(|backing| (backing, self.volume.data.backing(id)));
         // Nobody knows what pages the kernel has, so the next lock drops them.
         let epoch = if backing.is_some() { epoch } else { u64::MAX };
-        let handle = Arc::new(Handle::new(file.clone(), slot, record));
+        let handle = Arc::new(Handle::new(file.clone(), slot, record, placement));
         if handle.access != Access::Read {
             handle.wrote.store(true, Relaxed);
-            self.volume.owe_commit(&file);
+            self.volume.owe_commit(&file, mode);
         }
         self.handles.lock().insert(handle, || Node { file, epoch, opens: 0, backing });
     }

@@ -113,7 +113,10 @@ async fn list_more(volume: &Volume, parent: Ino, directory: &mut Directory) {
 
 async fn fetch(volume: Arc<Volume>, ino: Ino) {
     let Ok(inode) = volume.names.inode(ino).await else { return };
-    if let Err(error) = volume.data.prefetch(volume.file_ref(&inode.value)).await {
+    let file = volume.file_ref(&inode.value).await;
+    if file.placement.cache == crate::data::CacheUse::Keep
+        && let Err(error) = volume.data.prefetch(file).await
+    {
         tracing::debug!(ino, %error, "a guess could not be fetched");
     }
 }

@@ -121,6 +121,16 @@ impl Store {
         }
     }
 
+    /// As `touch`, but only if the version is under another rule.
+    pub fn regroup(&self, id: ContentId, volume: &str, rule: &str) {
+        let mut index = self.index.lock();
+        let Some(entry) = index.ids.get(&id).cloned() else { return };
+        let group = index.group(volume, rule);
+        if entry.book.lock().group != group {
+            self.touch_entry(&mut index, &entry, id, Some(group));
+        }
+    }
+
     fn touch_entry(&self, index: &mut Index, entry: &Arc<Entry>, id: ContentId, group: Option<u32>) {
         let group = group.unwrap_or_else(|| entry.book.lock().group);
         let again = !entry.book.lock().unread;

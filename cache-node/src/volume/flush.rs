@@ -43,8 +43,12 @@ impl Volume {
 
     /// In the through modes, waits until the source has a change of names.
     pub async fn send_names(&self, names: &[pb::NameChange]) -> Result<()> {
-        let spec = self.spec();
-        if spec.source.is_some() && spec.write_mode.is_synchronous() {
+        let mut through = false;
+        for name in names {
+            let place = pb::Inode { parent: name.parent, name: name.name.clone(), ..Default::default() };
+            through |= self.write_mode(&place).await.is_synchronous();
+        }
+        if through {
             for name in names {
                 self.wait_for_source(name.parent, &name.name).await?;
             }

@@ -5,6 +5,7 @@ mod flush;
 mod orphan;
 mod publish;
 mod quota;
+mod rules;
 mod write;
 
 use std::sync::{Arc, Weak, atomic::Ordering::Relaxed};
@@ -13,7 +14,7 @@ pub use file::{Access, File, Files};
 use futures::future::BoxFuture;
 use larder_protocol::{
     Error, Ino, Result,
-    pb::{self, ContentId, Inode},
+    pb::{self, ContentId},
     policy::{VolumeSpec, WriteMode},
 };
 use larder_source::Source;
@@ -22,7 +23,7 @@ pub use write::Edit;
 
 use crate::{
     counters::Counters,
-    data::{Data, FileRef, Origin, Placement},
+    data::{Data, Origin},
     fs::Mount,
     meta::Namespace,
     session::Session,
@@ -109,6 +110,7 @@ impl Volume {
 
     fn apply_settings(&self) {
         let settings = self.settings.read();
+        self.apply_rules(&settings.spec);
         self.names.outlives_lease.store(settings.spec.read_only, Relaxed);
         self.names.listable.store(settings.source.as_ref().map_or(true, Source::can_list), Relaxed);
     }
@@ -123,16 +125,6 @@ impl Volume {
             return Err(Error::from_errno(libc::EROFS));
         }
         Ok(())
-    }
-
-    pub fn file_ref(self: &Arc<Self>, inode: &Inode) -> FileRef {
-        let spec = self.spec();
-        FileRef {
-            origin: self.clone(),
-            ino: inode.ino,
-            content: inode.content.clone().unwrap_or_default(),
-            placement: Placement { auto_load: spec.auto_load, ..Placement::default() },
-        }
     }
 
     pub fn report(&self) -> pb::VolumeReport {

@@ -60,7 +60,8 @@ impl Volume {
                         sleep(POLL).await;
                     }
                 };
-                let whole = volume.file_ref(&file.view().inode);
+                // Whatever its rule said, its descriptors will have nowhere else to read it.
+                let whole = volume.placed(&file.view().inode, Default::default());
                 let id = whole.content.content_id();
                 file.view().kept = Some(volume.data.pin(id));
                 let fetched = async {

@@ -34,19 +34,19 @@ impl Volume {
         }
         self.wait_for_source(file.ino, "").await?;
         gate.unsent = false;
-        let id = file.view().content_id();
+        let inode = file.view().inode.clone();
+        let id = content_id(&inode);
         self.data.settle(id, Fate::Clean).await;
-        if self.spec().write_mode == WriteMode::Through && self.shed_draft(file) {
+        if self.write_mode(&inode).await == WriteMode::Through && self.shed_draft(file) {
             self.data.evict(id).await;
         }
         Ok(())
     }
 
     /// The last process may have published this file and died before it had done the rest of `commit`.
-    pub fn owe_commit(&self, file: &File) {
+    pub fn owe_commit(&self, file: &File, mode: WriteMode) {
         if let Ok(mut gate) = file.gate.try_lock() {
-            let spec = self.spec();
-            (gate.unsynced, gate.unsent) = (true, spec.source.is_some() && spec.write_mode.is_synchronous());
+            (gate.unsynced, gate.unsent) = (true, mode.is_synchronous());
         }
     }
 
@@ -81,7 +81,7 @@ impl Volume {
             (view.inode.clone(), view.draft.clone(), mtime)
         };
         let spec = self.spec();
-        let through = spec.source.is_some() && spec.write_mode.is_synchronous();
+        let through = self.write_mode(&base).await.is_synchronous();
         let sealed = match &draft {
             // In a through mode the source is the second copy.
             Some(draft) => draft.seal(if through { 1 } else { spec.replicas }, durable).await?,

@@ -160,7 +160,7 @@ impl Volume {
         if has_readers {
             self.mounts().iter().for_each(|mount| mount.readers_follow(file));
         }
-        let draft = self.data.edit(self.file_ref(&inode), self.label(&inode).await, keep.min(inode.size())).await;
+        let draft = self.data.edit(self.file_ref(&inode).await, self.label(&inode).await, keep.min(inode.size())).await;
         let mut view = file.view();
         let draft = Arc::new(draft.inspect_err(|_| view.written = was_written)?);
         draft.untracked(view.untracked > 0);
@@ -181,12 +181,13 @@ impl Volume {
             }
             // Revision 0 lets the master's inode replace this one at first sight.
             let (ino, mode) = (left.label.ino, libc::S_IFREG | 0o600);
-            let at_master = self.names.inode(ino).await.ok().and_then(|inode| inode.value.content.clone());
+            let known = self.names.inode(ino).await.map(|inode| inode.value).unwrap_or_default();
+            let at_master = known.content.clone();
             // The last process may have published and died before it could note that.
             let base = at_master.filter(|content| content.id == left.sealed || content.id == left.base.id);
             let content = Some(base.unwrap_or(left.base));
             let inode = Arc::new(Inode { ino, mode, nlink: 1, content, ..Inode::default() });
-            match self.data.resume(self.file_ref(&inode)).await {
+            match self.data.resume(self.placed(&inode, self.placement(&known).await)).await {
                 Ok(draft) => {
                     let file = self.files.enter(&inode, Access::Write);
                     let mut view = file.view();
