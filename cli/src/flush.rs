@@ -17,7 +17,7 @@ use crate::output::{bytes, count, print_json, say};
 
 pub const POLL: Duration = Duration::from_millis(50);
 /// Between lines, where there is no terminal to draw on.
-const LINE_INTERVAL: Duration = Duration::from_secs(5);
+pub const LINE_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -59,6 +59,8 @@ pub struct Args {
     cache: home::Cache,
     #[command(flatten)]
     settings: settings::Settings,
+    #[command(flatten)]
+    ttl_checker: crate::ttl_checker::Flags,
 }
 
 pub async fn mount(args: Args, log_level: Level) -> Result<()> {
@@ -95,6 +97,7 @@ async fn prepare(args: Args) -> Result<(Home, Plan)> {
     if args.grace_period < Span::secs(1) {
         bail!(Usage("--grace-period leaves the server no time to start; give at least 1s".into()));
     }
+    args.ttl_checker.checked()?;
     let mountpoint = mountpoint::real_path(&dir).with_context(|| format!("can't mount on {}", dir.display()))?;
     mountpoint::clear(&mountpoint)?;
     let mut volume = args.origin.volume(source, &mountpoint)?;
@@ -104,11 +107,13 @@ async fn prepare(args: Args) -> Result<(Home, Plan)> {
     check_source(&volume, cache.has_served(&volume.id)).await?;
 
     let (home, tiers) = cache.open(&volume.id)?;
+    mountpoint::make(&mountpoint)?;
     let plan = Plan {
         home: home.dir().into(),
         tiers,
         streaming_threshold: cache.streaming_threshold(),
         grace_period: args.grace_period,
+        ttl_checker: args.ttl_checker,
         mountpoint,
         volume,
     };
@@ -130,7 +135,6 @@ async fn check_source(volume: &Volume, warm: bool) -> Result<()> {
 }
 
 async fn attach(holder: &Arc<Holder>, plan: &Plan) -> Result<Arc<Connection>> {
-    mountpoint::make(&plan.mountpoint)?;
     let (holder, volume, dir) = (holder.clone(), plan.volume.clone(), plan.mountpoint.clone());
     Ok(spawn_blocking(move || holder.mount(&volume.id, &dir, volume.spec.read_only, MOUNT_PATIENCE)).await??)
 }

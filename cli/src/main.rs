@@ -6,13 +6,18 @@
 mod backup;
 mod doctor;
 mod flush;
+mod invalidate;
+mod jobs;
 mod local;
 mod machine;
+mod mounts;
 mod output;
 mod recover;
 mod report;
 mod serve;
 mod signals;
+mod ttl_checker;
+mod undelete;
 
 use std::{io, path::PathBuf, process};
 
@@ -42,6 +47,18 @@ enum Command {
     Status(report::StatusArgs),
     /// Show a mount's counters on this machine
     Stats(report::StatsArgs),
+    /// Load a file or directory into the cache, and print the job's id
+    Load(jobs::LoadArgs),
+    /// Show how far a load has got
+    LoadStatus(jobs::JobArgs),
+    /// List the latest loads
+    Jobs(jobs::Common),
+    /// Stop a load; what it has loaded stays
+    Cancel(jobs::JobArgs),
+    /// Drop cached copies under PATH on every node, and look at the source again
+    Invalidate(invalidate::Args),
+    /// Bring back a file that was removed under --soft-delete
+    Undelete(undelete::Args),
     /// Wait until all that was written under PATH is in the source
     Flush(flush::Args),
     /// Copy out of a cache the data that never reached the source
@@ -88,6 +105,12 @@ fn run(Cli { command, log_level }: Cli) -> Result<()> {
         Command::Mount(args) => block_on(local::mount(*args, log_level)),
         Command::Status(args) => report::status(args),
         Command::Stats(args) => report::stats(args),
+        Command::Load(args) => jobs::load(args),
+        Command::LoadStatus(args) => jobs::status(args),
+        Command::Jobs(args) => jobs::list(args),
+        Command::Cancel(args) => jobs::cancel(args),
+        Command::Invalidate(args) => invalidate::run(args),
+        Command::Undelete(args) => undelete::run(args),
         Command::Flush(args) => flush::run(args),
         Command::Recover(args) => recover::run(args),
         Command::Doctor(args) => block_on(doctor::run(*args)),

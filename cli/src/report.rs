@@ -9,7 +9,11 @@ use std::{
 
 use anyhow::Result;
 use indicatif::HumanCount;
-use larder_protocol::control::{self, Request, Stats, Status};
+use larder_protocol::{
+    control::{self, Request, Stats, Status},
+    now,
+    units::Span,
+};
 
 use crate::output::{bytes, count, print, print_json};
 
@@ -79,6 +83,16 @@ fn status_table(status: &Status) -> String {
         (size, changes) => format!("{} in {}", bytes(size), count(changes, "change")),
     };
     rows.push(("Not in source", waiting));
+    if let Some(expiry) = status.expires_at {
+        let action = status.ttl_action.as_deref().map(|action| format!(" ({action})")).unwrap_or_default();
+        let when = match expiry.saturating_sub(now() as u64 / 1_000_000_000) {
+            0 => "at the next check".into(),
+            // Seconds matter only when there are few.
+            left => format!("in {}", Span::secs(if left > 3600 { left / 60 * 60 } else { left })),
+        };
+        rows.push(("Expires", format!("{when}{action}")));
+    }
+    rows.extend(status.ttl_result.clone().map(|result| ("Last expiry", result)));
     rows.extend(status.upload_error.clone().map(|error| ("Upload error", error)));
     rows.extend(status.partial.then(|| ("Note", "only part of the tree was counted; ask about a smaller one".into())));
     rows.iter().map(|(name, value)| format!("{name:<15}{value}")).collect::<Vec<_>>().join("\n")

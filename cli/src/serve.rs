@@ -91,6 +91,8 @@ pub struct Master {
     tls: Tls,
     #[command(flatten)]
     http: Http,
+    #[command(flatten)]
+    ttl_checker: crate::ttl_checker::Flags,
 }
 
 #[derive(clap::Args)]
@@ -169,6 +171,7 @@ impl Master {
             peers: self.peers.into_iter().collect(),
             grace_period: self.grace_period.0,
             network: self.tls.network()?,
+            ttl_checker: self.ttl_checker.checked()?,
             ready: self.http.start("master").await?,
             ..larder_master::Config::single(self.dir, self.listen.clone())
         };

@@ -178,6 +178,7 @@ pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
         rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::NODATA => {
             Error::invalid(format!("{} is not in a Larder mount", path.display()))
         }
+        rustix::io::Errno::RANGE => Error::new(libc::ERANGE, "the name is too long to be sent through the mount"),
         errno => Error::from(errno).context(path.display()),
     })?;
     match serde_json::from_slice(&value[..length]) {

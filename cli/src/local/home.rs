@@ -88,6 +88,10 @@ impl Cache {
         if self.memory_size.is_some() && !self.tiers.iter().all(is_disk) {
             bail!(Usage("--memory-size and --tier memory:SIZE say the same; give one of them".into()));
         }
+        let folders: Vec<_> = self.tiers.iter().filter(|tier| is_disk(tier)).map(|tier| &tier.path).collect();
+        if let Some((_, twice)) = folders.iter().enumerate().find(|(index, path)| folders[..*index].contains(path)) {
+            bail!(Usage(format!("--tier names {} twice; give each tier a folder of its own", twice.display())));
+        }
         let dir = resolve(&dir)?;
         Ok(Layout { record: Record::read(&dir)?, dir, flags: self })
     }

@@ -44,6 +44,7 @@ pub struct Plan {
     pub tiers: Vec<Tier>,
     pub streaming_threshold: Size,
     pub grace_period: Span,
+    pub ttl_checker: crate::ttl_checker::Flags,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -95,6 +96,7 @@ async fn serve(plan: Plan, stop: CancellationToken) -> Result<()> {
 
     let master = larder_master::Config {
         grace_period: plan.grace_period.0,
+        ttl_checker: plan.ttl_checker.checked()?,
         ..larder_master::Config::single(plan.home.join("master"), socket.address())
     };
     // The node needs the master while it stops.

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use larder_protocol::{
-    policy::{AutoLoad, Consistency, Rule, Rules, VolumeSpec, WriteMode},
+    policy::{AutoLoad, Consistency, Rule, Rules, TtlAction, VolumeSpec, WriteMode},
     units::{Size, Span},
 };
 
@@ -23,6 +23,19 @@ pub struct Settings {
     /// How soon a visited directory shows outside changes; 0 is never [default: 1m]
     #[arg(long, value_name = "DURATION")]
     refresh_interval: Option<Span>,
+    /// How long after it was cached or written a file expires; 0 is never, and then reads cache nothing [default: 7d]
+    #[arg(long, value_name = "DURATION")]
+    ttl: Option<Span>,
+    /// As --ttl; a bare number is milliseconds
+    #[arg(long, value_name = "DURATION", conflicts_with = "ttl")]
+    #[arg(value_parser = |text: &str| Span::parse_with_default_unit(text, "ms"))]
+    ttl_ms: Option<Span>,
+    /// What happens then: none, delete, persist, evict or flush [default: delete, but only of cached copies]
+    #[arg(long, value_name = "ACTION")]
+    ttl_action: Option<TtlAction>,
+    /// Keep a removed file's object as NAME.del, for `larder undelete`
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    soft_delete: Option<bool>,
     /// What a miss loads besides: adaptive, wholeFile or none [default: adaptive]
     #[arg(long, value_name = "WHAT")]
     auto_load: Option<AutoLoad>,
@@ -61,6 +74,9 @@ impl Settings {
         set(&mut spec.write_mode, self.write_mode);
         set(&mut spec.consistency, self.consistency);
         set(&mut spec.refresh_interval, self.refresh_interval);
+        set(&mut spec.ttl, self.ttl.or(self.ttl_ms));
+        set(&mut spec.ttl_action, self.ttl_action.map(Some));
+        set(&mut spec.soft_delete, self.soft_delete);
         set(&mut spec.auto_load, self.auto_load);
         set(&mut spec.passthrough, self.passthrough);
         set(&mut spec.quota, self.quota.map(Some));
@@ -96,9 +112,10 @@ mod tests {
     fn flags_override_in_either_spelling_and_leave_the_rest() {
         let source = Some(Default::default());
         let mut spec = VolumeSpec { source, read_only: true, quota: Some(Size(7)), ..VolumeSpec::default() };
-        let line = "x --write-type cache_through --consistency-strategy Always --read-only=false --file-mode 600";
+        let line = "x --write-type cache_through --consistency-strategy Always --read-only=false --file-mode 600 --ttl-ms 1500";
         Flags::parse_from(line.split(' ')).settings.apply(&mut spec).unwrap();
         assert_eq!((spec.write_mode, spec.consistency), (WriteMode::CacheThrough, Consistency::Always));
+        assert_eq!((spec.ttl.to_string(), spec.ttl_action), ("1s500ms".into(), None));
         assert_eq!((spec.read_only, spec.imported.file_mode, spec.quota), (false, 0o600, Some(Size(7))));
     }
 }

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail};
 use larder_protocol::{
     pb::Credentials,
     policy::{Imported, SourceSpec, VolumeSpec},
+    units::Span,
 };
 use larder_source::{Source, local_path, split_secrets};
 use ring::digest;
@@ -51,6 +52,10 @@ impl Origin {
         let mut spec = VolumeSpec { imported, ..VolumeSpec::default() };
         if let Some(path) = &self.config {
             let config = larder_crds::read_cache_mount(path)?;
+            if url.is_none() && config.url().is_none() {
+                // As in a cluster: scratch files have nowhere else to be.
+                spec.ttl = Span::secs(0);
+            }
             spec = config.volume(spec).with_context(|| path.display().to_string())?;
             if let Some(name) = config.secret_name() {
                 say!("the Secret {name} is not read here; credentials come from the environment and --option");
