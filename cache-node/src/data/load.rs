@@ -33,6 +33,9 @@ impl Data {
 
     /// As `load`, for a guess: it displaces no more than a first read would.
     pub async fn prefetch(self: &Arc<Self>, file: FileRef) -> Result<()> {
+        if self.store.status(file.content.content_id()).is_none() && !self.store.welcomes_guess(file.content.size) {
+            return Err(Error::new(libc::ENOSPC, "the cache is too full to keep a guess until it is read"));
+        }
         self.load_as(file, Urgency::Ahead).await
     }
 

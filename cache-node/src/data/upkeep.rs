@@ -15,7 +15,8 @@ use super::{
 use crate::store::{BLOCK, Damage, Scrub, Upkeep};
 
 const TICK: Duration = Duration::from_millis(250);
-const SCRUB_CHECK: Duration = Duration::from_secs(60);
+const SCRUB_CHECK: Duration = Duration::from_secs(5);
+const SCRUB_REST: Duration = Duration::from_secs(3600);
 /// Bytes per second that the daily scrub reads.
 const SCRUB_RATE: f64 = 64e6;
 
@@ -51,12 +52,18 @@ async fn scrub_daily(data: Weak<Data>) -> Option<()> {
         sleep(SCRUB_CHECK).await;
         let store = data.upgrade()?.store.clone();
         let mut scrub = spawn_blocking(move || store.is_scrub_due().then(|| store.begin_scrub())).await.ok()?;
+        let due = scrub.is_some();
         while let Some(rest) = scrub.take() {
             let step = data.upgrade()?.scrub_next(rest).await;
             if let Some((rest, bytes)) = step {
                 scrub = Some(rest);
                 sleep(Duration::from_secs_f64(bytes as f64 / SCRUB_RATE)).await;
             }
+        }
+        if due {
+            tracing::info!("checked every cached file");
+            // A disk that can't record this would otherwise be read without end.
+            sleep(SCRUB_REST).await;
         }
     }
 }

@@ -1,6 +1,9 @@
 //! Making room: by emptying the trash, forgetting old versions, moving files to a slower disk, and evicting.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use super::{
     Store, disk,
@@ -95,6 +98,9 @@ impl Store {
                 self.disks[to].medium as u8 > self.disks[disk].medium as u8 && charge <= self.clean_room(&index, to)
             })
         };
+        if slower.is_none() && entry.book.lock().unread {
+            self.index.lock().wasted = Some(Instant::now());
+        }
         let partial = entry.state.read().layout.missing() > 0;
         if !partial && slower.is_some_and(|to| self.relocate(&entry, to, None)) {
             return true;

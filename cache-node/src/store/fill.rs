@@ -1,6 +1,6 @@
 //! Keeping what was fetched: which disk a file goes to, and what it may displace.
 
-use std::{io, os::unix::fs::FileExt, sync::Arc};
+use std::{io, os::unix::fs::FileExt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use larder_protocol::pb::ContentId;
@@ -15,6 +15,8 @@ use super::{
     state::{Effects, Op, State, Status},
     view::Place,
 };
+
+const GUESS_PAUSE: Duration = Duration::from_secs(10);
 
 /// A version that is being fetched.
 #[derive(Debug, Clone)]
@@ -56,6 +58,13 @@ impl Store {
         let group = index.group(volume, rule);
         let disks = (0..self.disks.len()).map(|disk| self.clean_room(&index, disk));
         disks.max().unwrap_or(0).min(index.groups[group as usize].space.capacity()).saturating_sub(OVERHEAD)
+    }
+
+    /// False while the cache is full and guesses are being evicted unread.
+    pub fn welcomes_guess(&self, size: u64) -> bool {
+        let wasted = self.index.lock().wasted;
+        wasted.is_none_or(|last| last.elapsed() > GUESS_PAUSE)
+            || self.disks.iter().any(|disk| disk.space.free() > 16 * size)
     }
 
     /// Keeps consecutive blocks from `first` on, if there is room and the disk works.

@@ -5,7 +5,7 @@
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use larder_protocol::pb::ContentId;
@@ -108,6 +108,8 @@ pub struct Index {
     pub volumes: HashMap<Arc<str>, Vec<u32>>,
     /// Entries whose last use the manifest should learn, by slot.
     pub unrecorded: HashMap<u64, Arc<Entry>>,
+    /// When a guess was last evicted before anyone had read it.
+    pub wasted: Option<Instant>,
     pub clock: Clock,
 }
 

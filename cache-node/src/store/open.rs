@@ -105,6 +105,11 @@ fn boot_id() -> String {
     std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_else(|_| ContentId::random().to_string())
 }
 
+/// A disk that has failed since it was last used, as opposed to a folder that was a bad choice.
+fn is_broken(dir: &Path, error: &Error) -> bool {
+    error.errno == libc::EIO || (matches!(error.errno, libc::EROFS | libc::ENOSPC) && dir.join("format").exists())
+}
+
 fn check(tiers: &[Tier]) -> Result<Vec<&Tier>> {
     let mut disks: Vec<_> = tiers.iter().filter(|tier| tier.medium != Medium::Memory).collect();
     if disks.is_empty() {
@@ -143,8 +148,8 @@ impl Store {
                     disks.push(disk);
                     found.push(replayed);
                 }
-                Err(error) if !disks.is_empty() && matches!(error.errno, libc::EIO | libc::EROFS) => {
-                    tracing::warn!("{error}; going on without it");
+                Err(error) if is_broken(&tier.path, &error) => {
+                    tracing::error!("{error}; going on without it, and without any writes that it holds");
                 }
                 Err(error) => return Err(error),
             }

@@ -48,7 +48,7 @@ pub struct Damage {
 
 impl Store {
     pub fn is_scrub_due(&self) -> bool {
-        let marker = self.disks[0].dir.join(MARKER);
+        let Some(marker) = self.disks.first().map(|disk| disk.dir.join(MARKER)) else { return false };
         match fs::metadata(&marker).and_then(|metadata| metadata.modified()) {
             Ok(last) => last.elapsed().is_ok_and(|age| age > INTERVAL),
             Err(_) => {
@@ -66,9 +66,10 @@ impl Store {
     /// Checks one file. Returns the bytes read, and what was damaged and could not just be dropped.
     pub fn scrub_next(&self, scrub: &mut Scrub) -> Option<(u64, Vec<Damage>)> {
         let Some(entry) = scrub.0.pop() else {
-            let marker = disk::create(&self.disks[0].dir.join(MARKER));
+            let first = self.disks.first()?;
+            let marker = disk::create(&first.dir.join(MARKER));
             if let Err(error) = marker.and_then(|marker| marker.set_modified(SystemTime::now())) {
-                self.disks[0].failed(&error);
+                first.failed(&error);
             }
             return None;
         };

@@ -132,6 +132,9 @@ impl Store {
 
     /// Edits a new file of `size` bytes, all absent. With `as_base`, that file also stands for the clean base.
     pub fn edit_anew(self: &Arc<Self>, start: &Start, size: u64, expected: u64, as_base: bool) -> Result<Editor, Stop> {
+        if self.disks.is_empty() {
+            return Err(Error::io("no cache disk works, so nothing can be written; mend one and restart").into());
+        }
         let disk = self.disk_to_write(expected);
         let mut room = self.make_room_to_write(disk, OVERHEAD).map_err(Stop::Short)?;
         let group = self.index.lock().group(&start.label.volume, &start.rule);

@@ -46,6 +46,17 @@ async fn a_scan_spares_hot_open_and_dirty_files_and_the_limit_holds() {
 }
 
 #[tokio::test]
+async fn guessing_stops_once_guesses_are_evicted_unread() {
+    let world = World::new();
+    let node = world.node("a", MIB).await;
+    let mut kept = 0;
+    for content in objects(&world, 20, BLOCK).await {
+        kept += u64::from(node.data.prefetch(node.file(&content)).await.is_ok());
+    }
+    assert!((8..20).contains(&kept) && node.downloaded() == kept * BLOCK, "{kept}");
+}
+
+#[tokio::test]
 async fn shuffled_passes_over_twice_the_cache_hit() {
     let world = World::new();
     let node = world.node("a", 8 * MIB).await;

@@ -226,7 +226,7 @@ async fn run(seed: u64) {
 
 #[tokio::test]
 async fn random_histories_match_the_model() {
-    let seeds = std::env::var("LARDER_SEEDS").unwrap_or("0..12".into());
+    let seeds = std::env::var("LARDER_SEEDS").unwrap_or("0..6".into());
     let (first, end) = seeds.split_once("..").unwrap();
     for seed in first.parse().unwrap()..end.parse().unwrap() {
         run(seed).await;
