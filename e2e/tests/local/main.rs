@@ -1,6 +1,7 @@
 //! Tests on one machine, of `larder mount` and of the sources. `scripts/local` gives them an S3 server.
 
 mod bad_input;
+mod cache_faults;
 mod crashes;
 mod csi;
 mod faults;
@@ -8,5 +9,6 @@ mod programs;
 mod reading;
 mod sources;
 mod supervisor;
+mod tiers;
 mod uploads;
 mod write_modes;
