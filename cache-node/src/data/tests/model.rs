@@ -195,7 +195,7 @@ async fn run(seed: u64) {
     println!("seed {seed}");
     let world = World::new();
     let current =
-        if seed % 3 == 0 { (world.know(empty()), Vec::new()) } else { world.object(seed, MAX_SIZE - 9).await };
+        if seed.is_multiple_of(3) { (world.know(empty()), Vec::new()) } else { world.object(seed, MAX_SIZE - 9).await };
     let (rng, nodes, live) = (SmallRng::seed_from_u64(seed), world.cluster(3, CAPACITY).await, current.1.clone());
     let (superseded, mapped) = <_>::default();
     let mut model = Model { rng, world, nodes, writer: 0, draft: None, live, current, superseded, mapped };
