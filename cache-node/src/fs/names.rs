@@ -175,12 +175,15 @@ impl Mount {
         // Programs rename a file into place before closing it, and others must not find it empty under that name.
         let moved = self.volume.names.lookup(parent, checked(name)?, false).await?.value;
         let unpublished = |file: &Arc<crate::volume::File>| file.view().written.is_some();
-        if let Some(file) = moved.and_then(|inode| self.volume.files.current(inode.ino)).filter(unpublished) {
+        if let Some(file) = moved.as_ref().and_then(|inode| self.volume.files.current(inode.ino)).filter(unpublished) {
             self.volume.publish(&file).await?;
         }
         let victim = self.volume.names.lookup(new_parent, checked(new_name)?, false).await?.value;
         let rename = pb::Rename { parent, name: name.into(), new_parent, new_name: new_name.into(), no_replace };
         let (_, reply) = self.mutate(Some(caller), Change::Rename(rename), victim).await?;
+        if let Some(moved) = moved {
+            self.volume.relabel(&moved, new_parent, new_name).await;
+        }
         self.volume.send_names(&reply.value.names).await
     }
 

@@ -173,6 +173,25 @@ impl Volume {
         Label { cluster: self.cluster.clone(), volume: self.id.clone(), ino: inode.ino, path }
     }
 
+    /// Lets `larder recover` follow a rename that this node made. `old` is the inode as it was before.
+    pub async fn relabel(&self, old: &Inode, parent: Ino, name: &str) {
+        let new = Inode { parent, name: name.into(), ..Inode::default() };
+        if old.is_dir() {
+            let (from, to) = (self.label(old).await.path + "/", self.label(&new).await.path);
+            for (label, id, _) in self.data.dirty() {
+                if let Some(rest) = label.path.strip_prefix(&from).filter(|_| label.volume == self.id) {
+                    self.data.relabel(id, format!("{to}/{rest}")).await;
+                }
+            }
+        } else if let Some(file) = self.files.current(old.ino) {
+            // It may have been published since `old` was read.
+            let id = file.view().content_id();
+            self.data.relabel(id, self.label(&new).await.path).await;
+        } else if let Some(content) = old.content.as_ref().filter(|content| content.dirty) {
+            self.data.relabel(content.content_id(), self.label(&new).await.path).await;
+        }
+    }
+
     /// Takes up the writes that the last process made and did not publish.
     pub(super) async fn adopt_drafts(self: &Arc<Self>) {
         for left in self.data.unpublished() {

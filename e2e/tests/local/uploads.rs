@@ -149,7 +149,7 @@ fn recover_copies_out_what_never_reached_the_bucket() {
     let mut mount = Mount::of(&bucket, &["--write-mode", "cache"]).started();
     mount.write("uploaded", b"uploaded");
     mount.flush();
-    mount.sh("mkdir dir; printf small >dir/temporary; mv dir/temporary dir/small");
+    mount.sh("mkdir old; printf small >old/temporary; mv old/temporary old/small; mv old dir");
     mount.write("large", &bytes);
     mount.crash();
 
