@@ -3,6 +3,7 @@
 //! A [`Holder`] makes mounts and offers them to the [`Server`], which answers the kernel. Whichever of the two is
 //! restarted gets them back from the other. Every call blocks.
 
+mod courier;
 mod holder;
 mod message;
 mod server;
@@ -10,6 +11,7 @@ pub(crate) mod socket;
 #[cfg(test)]
 mod tests;
 
+pub use courier::Courier;
 pub use holder::Holder;
 pub use server::{Server, Serving, serve};
 

@@ -168,7 +168,9 @@ impl Txn<'_> {
         }
         self.check_quota(content.size.saturating_sub(node.dirty_content().map_or(0, |old| old.size)))?;
         node.inode.content = Some(pb::Content { object: old.object, ..content });
-        (node.inode.mtime, node.inode.ctime, node.unpublished) = (publish.mtime, self.now, false);
+        // The time of the last write, as the writer's `fstat` has shown it: git takes a later one for a change.
+        node.inode.ctime = node.inode.ctime.max(publish.mtime.min(self.now));
+        (node.inode.mtime, node.unpublished) = (publish.mtime, false);
         self.enqueue(&mut node, self.stamp());
         self.put(node)?;
         Ok(pb::MutateReply { inodes: vec![self.node(publish.ino)?.inode], ..Default::default() })

@@ -169,7 +169,8 @@ impl Shared {
                         server.send_synced()?;
                     }
                     Message::Attached { id, outcome } => self.attached(id, outcome),
-                    Message::Synced | Message::Unknown => {}
+                    Message::Notify { id, serial, packet } => self.notify(server, id, serial, packet)?,
+                    Message::Synced | Message::Notified { .. } | Message::Unknown => {}
                 }
                 self.changed.notify_all();
             }
@@ -177,6 +178,19 @@ impl Shared {
             self.offer();
         }
         Ok(())
+    }
+
+    /// On a thread of its own, as the kernel may keep it waiting. The server sends one at a time for each directory.
+    fn notify(&self, server: &Arc<Socket>, id: u64, serial: u64, packet: Vec<u8>) -> Result<()> {
+        let (connection, server) = (self.state.lock().held.get(&id).map(|held| held.connection.clone()), server.clone());
+        let write = move || {
+            // The kernel's only complaints are that it knows no such name, or no such mount.
+            let written = connection.map(|connection| rustix::io::write(&connection.fuse, &packet)).is_some();
+            if server.send_notified(serial, written).is_err() {
+                server.close();
+            }
+        };
+        Ok(thread::Builder::new().name("notify".into()).spawn(write).map(drop)?)
     }
 
     /// Sends the offers that are due.

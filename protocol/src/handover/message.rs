@@ -2,6 +2,7 @@
 //!
 //! The server begins with a `Connection` for each that it has, then `Hello`. The holder answers with a `Connection`
 //! for each that it has, then `Synced`, and later with one for each new mount. Each of those gets an `Attached`.
+//! From then on the server may send a `Notify`, and gets a `Notified`.
 
 use std::{
     ffi::OsString,
@@ -25,6 +26,8 @@ pub enum Message {
     Hello { grace_period: Duration },
     Synced,
     Attached { id: u64, outcome: Result<()> },
+    Notify { id: u64, serial: u64, packet: Vec<u8> },
+    Notified { serial: u64, written: bool },
     Unknown,
 }
 
@@ -51,6 +54,8 @@ enum Body {
         id: u64,
         failure: Option<(i32, String)>,
     },
+    Notify { id: u64, serial: u64, packet: Vec<u8> },
+    Notified { serial: u64, written: bool },
     #[serde(other)]
     Unknown,
 }
@@ -77,6 +82,14 @@ impl Socket {
     pub(super) fn send_attached(&self, id: u64, outcome: Result<()>) -> Result<()> {
         let failure = outcome.err().map(|error| (error.errno, error.message));
         self.send(&encode(Body::Attached { id, failure })?, &[])
+    }
+
+    pub(super) fn send_notify(&self, id: u64, serial: u64, packet: &[u8]) -> Result<()> {
+        self.send(&encode(Body::Notify { id, serial, packet: packet.into() })?, &[])
+    }
+
+    pub(super) fn send_notified(&self, serial: u64, written: bool) -> Result<()> {
+        self.send(&encode(Body::Notified { serial, written })?, &[])
     }
 
     /// Fails with `ECONNRESET` once the other end has gone.
@@ -109,6 +122,8 @@ fn decode(packet: &[u8], fds: Vec<OwnedFd>) -> Result<Message> {
         Body::Attached { id, failure } => {
             Message::Attached { id, outcome: failure.map_or(Ok(()), |(errno, text)| Err(Error::new(errno, text))) }
         }
+        Body::Notify { id, serial, packet } => Message::Notify { id, serial, packet },
+        Body::Notified { serial, written } => Message::Notified { serial, written },
         Body::Unknown => Message::Unknown,
     })
 }

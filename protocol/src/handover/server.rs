@@ -10,7 +10,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Connection, message::Message, socket::Socket};
+use super::{Connection, Courier, message::Message, socket::Socket};
 use crate::Result;
 
 /// Called on plain threads, several at once.
@@ -27,6 +27,11 @@ pub trait Server: Send + Sync + 'static {
 
     /// How long holders are to wait for a successor before they abort its connections.
     fn grace_period(&self) -> Duration;
+
+    /// To be given the holder, if the server has notifications for it.
+    fn courier(&self) -> Option<&Courier> {
+        None
+    }
 }
 
 /// Hangs up on holders when dropped. Their connections are left as they are.
@@ -84,6 +89,7 @@ impl Shared {
                     _ => tracing::debug!("the holder of the mounts has gone"),
                 }
                 holder.close();
+                shared.server.courier().inspect(|courier| courier.dismiss(&holder));
             });
         }
     }
@@ -93,6 +99,7 @@ impl Shared {
             holder.send_connection(connection)?;
         }
         holder.send_hello(self.server.grace_period())?;
+        self.server.courier().inspect(|courier| courier.hire(holder));
         let mut offers: Vec<JoinHandle<()>> = Vec::new();
         loop {
             match holder.next_message()? {
@@ -108,7 +115,10 @@ impl Shared {
                         server.synced();
                     })?;
                 }
-                Message::Hello { .. } | Message::Attached { .. } | Message::Unknown => {}
+                Message::Notified { serial, written } => {
+                    self.server.courier().inspect(|courier| courier.delivered(serial, written));
+                }
+                Message::Hello { .. } | Message::Attached { .. } | Message::Notify { .. } | Message::Unknown => {}
             }
         }
     }
