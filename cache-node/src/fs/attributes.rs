@@ -67,7 +67,7 @@ impl Mount {
     /// The answer to a lookup in `parent`.
     pub(super) fn entry(&self, caller: Caller, parent: NodeId, inode: Arc<Inode>, ttl: Duration) -> Attributes {
         let file = self.volume.files.observe(&inode);
-        let avoid_plain = self.in_doubt(inode.ino) || self.was_refused(caller, inode.ino);
+        let avoid_plain = self.looks_again(caller, inode.ino) || self.in_doubt(inode.ino);
         let node = self.handles.lock().choose(inode.ino, file.as_ref(), avoid_plain);
         Attributes::new(node, inode, file.as_ref(), if is_alias(parent) { Duration::ZERO } else { ttl })
     }
@@ -93,8 +93,8 @@ impl Mount {
 
     pub async fn attributes(&self, caller: Caller, node: NodeId) -> Result<Attributes> {
         // An open node may be asked about by `fstat`, which has no name to go back to.
-        if self.in_doubt(node) && self.held(node).is_none() {
-            return Err(self.refuse(caller, node));
+        if self.in_doubt(node) && !self.is_open(node) {
+            self.check_name(caller, node)?;
         }
         self.describe(node).await
     }

@@ -1,7 +1,7 @@
 //! Open descriptors, and what the kernel holds for each node that has some.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, atomic::AtomicBool},
 };
 
@@ -55,7 +55,7 @@ pub struct Node {
     pub file: Arc<File>,
     /// The file's epoch when the pages were last known to be good.
     pub epoch: u64,
-    pub opens: u32,
+    pub opens: HashSet<u64>,
     /// The kernel takes only this backing file until every open has ended.
     pub backing: Option<(u32, Option<Backing>)>,
 }
@@ -81,11 +81,17 @@ impl Handles {
         shared.or_else(|| free.find(|node| !self.nodes.contains_key(node))).unwrap_or(ino)
     }
 
+    fn of(&self, file: &File) -> Vec<Arc<Handle>> {
+        let nodes = self.aliases.get(&file.ino).into_iter().flatten().chain([&file.ino]);
+        let handles = nodes.filter_map(|node| self.nodes.get(node)).flat_map(|node| &node.opens);
+        handles.filter_map(|id| self.open.get(id)).filter(|handle| std::ptr::eq(&*handle.file, file)).cloned().collect()
+    }
+
     /// `node` describes the handle's node if this is its first open.
     pub fn insert(&mut self, handle: Arc<Handle>, node: impl FnOnce() -> Node) {
         let entry = self.nodes.entry(handle.node).or_insert_with(node);
-        entry.opens += 1;
-        if entry.opens == 1 && super::is_alias(handle.node) {
+        entry.opens.insert(handle.id);
+        if entry.opens.len() == 1 && super::is_alias(handle.node) {
             self.aliases.entry(handle.file.ino).or_default().push(handle.node);
         }
         self.open.insert(handle.id, handle);
@@ -95,8 +101,8 @@ impl Handles {
     pub fn remove(&mut self, id: u64) -> Option<(Arc<Handle>, Option<Node>)> {
         let handle = self.open.remove(&id)?;
         let node = self.nodes.get_mut(&handle.node)?;
-        node.opens -= 1;
-        if node.opens > 0 {
+        node.opens.remove(&id);
+        if !node.opens.is_empty() {
             return Some((handle, None));
         }
         if let Some(aliases) = self.aliases.get_mut(&handle.file.ino) {
@@ -127,13 +133,23 @@ impl Mount {
         if record.node == 0 { Ok(()) } else { self.ledger.put(handle.slot, &Record::Handle(record.clone())) }
     }
 
-    /// `file` is about to be written here, so its readers are no longer tied to a version.
-    pub fn readers_follow(&self, file: &Arc<File>) {
-        let readers: Vec<_> =
-            self.handles.lock().open.values().filter(|h| Arc::ptr_eq(&h.file, file)).cloned().collect();
-        for handle in readers {
-            if let Err(error) = self.amend(&handle, |record| record.version = None) {
-                tracing::warn!(%error, "a reader would keep an old version after a restart");
+    /// Brings the ledger up to date when a draft of `file` begins, is published or ends.
+    pub fn note_version(&self, file: &File) {
+        let (version, written) = {
+            let view = file.view();
+            ((view.content_id(), view.inode.size()), view.draft.is_some() || view.written.is_some())
+        };
+        let handles = self.handles.lock().of(file);
+        for handle in handles {
+            let now = (version, written || handle.access != Access::Read);
+            let recorded = {
+                let record = handle.record.lock();
+                (record.version, record.follows)
+            };
+            if recorded != now
+                && let Err(error) = self.amend(&handle, |record| (record.version, record.follows) = now)
+            {
+                tracing::warn!(%error, "a descriptor would have the wrong version after a restart");
             }
         }
     }

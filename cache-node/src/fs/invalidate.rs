@@ -5,12 +5,17 @@
 //! until the name has gone: its attributes are expired, which takes no lock, and whoever then reaches it is told
 //! ESTALE. That makes the kernel look the name up again.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use larder_protocol::{Error, Ino, pb};
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::{Caller, Mount, NodeId};
+use super::{Caller, Kernel, Mount, NodeId, ROOT};
 
 /// The longest wait for a lock that no known call holds.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -22,7 +27,37 @@ pub struct Doubts {
     /// Directories that a call waiting for the master has locked.
     busy: HashMap<Ino, u32>,
     doubted: HashMap<Ino, u32>,
-    refused: HashMap<(u32, Ino), Instant>,
+    /// By process: when, and whether it has looked the file up since.
+    refused: HashMap<(u32, Ino), (Instant, bool)>,
+    /// Names of one directory are dropped one at a time, so that a locked directory keeps only one thread waiting.
+    turns: HashMap<Ino, Weak<tokio::sync::Mutex<()>>>,
+    /// Opens of directories, which have no handles.
+    directories: HashMap<NodeId, u32>,
+}
+
+/// Invalidations that arrive while a restarted process is still taking up a mount. Until it answers the kernel, expired
+/// attributes are enough to stop every caller.
+pub struct Backlog {
+    volume: String,
+    kernel: Arc<dyn Kernel>,
+    links: Mutex<Vec<pb::Link>>,
+}
+
+impl Backlog {
+    pub fn new(volume: String, kernel: Arc<dyn Kernel>) -> Self {
+        Self { volume, kernel, links: Mutex::default() }
+    }
+
+    pub fn add(&self, invalidation: &pb::Invalidation) {
+        for link in invalidation.names.iter().chain(&invalidation.inodes).filter(|_| invalidation.volume == self.volume)
+        {
+            let known = self.kernel.expire_attributes(if link.parent == 0 { ROOT } else { link.ino });
+            let has_new_names = invalidation.names.iter().any(|name| name.parent == link.ino);
+            if known && link.parent != 0 && !has_new_names {
+                self.links.lock().push(link.clone());
+            }
+        }
+    }
 }
 
 fn count_down(counts: &mut HashMap<Ino, u32>, ino: Ino) {
@@ -53,13 +88,41 @@ impl Mount {
     /// Sends the caller back to look the name up again. The kernel does that only once, so the caller is remembered.
     pub(super) fn refuse(&self, caller: Caller, ino: Ino) -> Error {
         let mut doubts = self.doubts.lock();
-        doubts.refused.retain(|_, when| when.elapsed() < REFUSAL);
-        doubts.refused.insert((caller.pid, ino), Instant::now());
+        doubts.refused.retain(|_, (when, _)| when.elapsed() < REFUSAL);
+        doubts.refused.insert((caller.pid, ino), (Instant::now(), false));
         Error::from_errno(libc::ESTALE)
     }
 
     pub(super) fn was_refused(&self, caller: Caller, ino: Ino) -> bool {
-        self.doubts.lock().refused.get(&(caller.pid, ino)).is_some_and(|when| when.elapsed() < REFUSAL)
+        self.doubts.lock().refused.get(&(caller.pid, ino)).is_some_and(|(when, _)| when.elapsed() < REFUSAL)
+    }
+
+    /// As `was_refused`, for a lookup.
+    pub(super) fn looks_again(&self, caller: Caller, ino: Ino) -> bool {
+        let mut doubts = self.doubts.lock();
+        let refusal = doubts.refused.get_mut(&(caller.pid, ino)).filter(|(when, _)| when.elapsed() < REFUSAL);
+        refusal.map(|(_, looked)| *looked = true).is_some()
+    }
+
+    /// ESTALE if the caller may have come by a stale name. One that comes back without a lookup came by none: the
+    /// node is its working directory, or a bind mount.
+    pub(super) fn check_name(&self, caller: Caller, node: NodeId) -> Result<(), Error> {
+        let nameless = |doubts: &Doubts| {
+            doubts.refused.get(&(caller.pid, node)).is_some_and(|(when, looked)| !looked && when.elapsed() < REFUSAL)
+        };
+        if self.in_doubt(node) && !nameless(&self.doubts.lock()) { Err(self.refuse(caller, node)) } else { Ok(()) }
+    }
+
+    pub fn open_directory(&self, node: NodeId) {
+        *self.doubts.lock().directories.entry(node).or_default() += 1;
+    }
+
+    pub fn release_directory(&self, node: NodeId) {
+        count_down(&mut self.doubts.lock().directories, node);
+    }
+
+    pub(super) fn is_open(&self, node: NodeId) -> bool {
+        self.held(node).is_some() || self.doubts.lock().directories.contains_key(&node)
     }
 
     pub(super) fn admit(&self, caller: Caller, ino: Ino) {
@@ -79,18 +142,37 @@ impl Mount {
             let known = self.kernel.expire_attributes(self.node(link.ino));
             let is_directory = invalidation.names.iter().any(|name| name.parent == link.ino)
                 || self.volume.names.last_seen(link.ino).is_some_and(|inode| inode.is_dir());
-            let followed = self.volume.files.current(link.ino).is_some_and(|file| file.view().writers > 0);
             // A reader may tie this node to the old version, so the name must be able to lead to an alias. And a node
             // that the kernel does not know may be in an answer that it has yet to read.
-            if link.parent != 0 && !followed && !(known && is_directory) {
+            if link.parent != 0 && !(known && is_directory) {
                 self.drop_name(link.parent, &link.name, known.then_some(link.ino)).await;
             }
         }
     }
 
+    /// Call before the first request is served.
+    pub async fn catch_up(self: &Arc<Self>, backlog: &Backlog) {
+        let links = std::mem::take(&mut *backlog.links.lock());
+        for link in links {
+            // A request that the last process left unanswered may hold the lock.
+            let _busy = self.busy(link.parent);
+            self.drop_name(link.parent, &link.name, Some(link.ino)).await;
+        }
+    }
+
     async fn drop_name(self: &Arc<Self>, parent: Ino, name: &str, doubt_if_blocked: Option<Ino>) {
         let (kernel, node, name) = (self.kernel.clone(), self.node(parent), name.to_owned());
-        let mut dropped = tokio::task::spawn_blocking(move || kernel.drop_name(node, &name));
+        let turn = {
+            let turns = &mut self.doubts.lock().turns;
+            turns.retain(|_, turn| turn.strong_count() > 0);
+            let turn = turns.get(&parent).and_then(Weak::upgrade).unwrap_or_default();
+            turns.insert(parent, Arc::downgrade(&turn));
+            turn
+        };
+        let mut dropped = tokio::spawn(async move {
+            let _turn = turn.lock().await;
+            tokio::task::spawn_blocking(move || kernel.drop_name(node, &name)).await
+        });
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline && !self.doubts.lock().busy.contains_key(&parent) {
             if timeout(Duration::from_millis(1), &mut dropped).await.is_ok() {

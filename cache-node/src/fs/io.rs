@@ -82,14 +82,11 @@ impl Mount {
         if drop_privileges {
             self.drop_privileges(handle.file.ino).await?;
         }
-        let place = |end| {
-            let earlier = handle.record.lock().append.filter(|(request, _)| *request == caller.request);
-            let offset = earlier.map_or(end, |(_, offset)| offset);
-            self.amend(&handle, |record| record.append = Some((caller.request, offset))).map(|()| offset)
-        };
+        let earlier = handle.record.lock().append.filter(|(request, _)| *request == caller.request).map(|(_, at)| at);
+        let note = |offset| self.amend(&handle, |record| record.append = Some((caller.request, offset)));
         let edit = match offset {
             Some(offset) => Edit::Write { offset, data },
-            None => Edit::Append { data, place: Box::new(place) },
+            None => Edit::Append { data, earlier, note: Box::new(note) },
         };
         self.edit(&handle, edit).await
     }

@@ -33,8 +33,10 @@ pub struct HandleRecord {
     pub request: u64,
     pub node: NodeId,
     pub access: Access,
-    /// The version that it keeps, and its size. None if it follows the file.
-    pub version: Option<(ContentId, u64)>,
+    /// The last published version that it has seen, and its size. That is all that is left of a file without a name.
+    pub version: (ContentId, u64),
+    /// The file is being written on this node, so it may have moved on.
+    pub follows: bool,
     pub backing: Option<u32>,
     /// The last append's request and offset, so that a repeat lands on the same bytes.
     pub append: Option<(u64, u64)>,
@@ -124,7 +126,8 @@ mod tests {
             request: u64::MAX,
             node: u64::MAX,
             access: Access::Untracked,
-            version: Some((ContentId { high: u64::MAX, low: u64::MAX }, u64::MAX)),
+            version: (ContentId { high: u64::MAX, low: u64::MAX }, u64::MAX),
+            follows: true,
             backing: Some(u32::MAX),
             append: Some((u64::MAX, u64::MAX)),
             fenced: true,

@@ -55,9 +55,14 @@ impl Mount {
     }
 
     pub async fn unlock(&self, id: u64, range: Lock) -> Result<()> {
-        let file = self.handle(id)?.file.clone();
-        let unpublished = self.locks.holds(file.ino, &range) && file.view().written.is_some();
-        let published = if unpublished { self.volume.publish(&file).await } else { Ok(()) };
+        let handle = self.handle(id)?;
+        let (file, mut published) = (&handle.file, Ok(()));
+        if self.locks.holds(file.ino, &range) {
+            published = self.notice_mapped_writes(&handle).await;
+            if published.is_ok() && file.view().written.is_some() {
+                published = self.volume.publish(file).await;
+            }
+        }
         self.locks.unlock(&self.volume, file.ino, range).await.and(published)
     }
 

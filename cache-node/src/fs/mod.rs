@@ -26,6 +26,7 @@ use std::{
 
 pub use attributes::{Attributes, Change, Space};
 use handles::Handles;
+pub use invalidate::Backlog;
 use larder_protocol::{Ino, pb};
 pub use ledger::{HandleRecord, Ledger, Record, Slot};
 pub use names::{Listed, NewFile};

@@ -50,9 +50,7 @@ impl Mount {
         if flags & libc::O_ACCMODE != libc::O_RDONLY || truncate {
             self.volume.check_writable()?;
         }
-        if self.in_doubt(node) {
-            return Err(self.refuse(caller, ino));
-        }
+        self.check_name(caller, node)?;
         self.undo_open(caller).await;
         let mut inode = self.inode(ino).await?.value;
         let placement = self.volume.placement(&inode).await;
@@ -105,7 +103,8 @@ impl Mount {
         let (session, reply) = match self.mutate(Some(caller), Change::Create(create), None).await {
             // Another node was first. The kernel looks again, and checks that the caller may open that file.
             Err(error) if error.errno == libc::EEXIST && flags & libc::O_EXCL == 0 => {
-                return Err(Error::from_errno(libc::ESTALE));
+                let winner = self.volume.names.lookup(self.ino(parent), name, false).await?.value;
+                return Err(self.refuse(caller, winner.map_or(0, |inode| inode.ino)));
             }
             reply => reply?,
         };
@@ -151,9 +150,9 @@ impl Mount {
             _ => Access::Read,
         };
         let file = self.volume.files.enter(inode, access);
-        let (id, epoch, size, quiet) = {
+        let (id, epoch, quiet) = {
             let view = file.view();
-            (view.content_id(), view.epoch, view.size(), view.writers == 0 && view.draft.is_none())
+            (view.content_id(), view.epoch, view.writers == 0 && view.draft.is_none())
         };
         let fits = open.is_none() && quiet && inode.content.as_ref().is_some_and(|content| content.content_id() == id);
         if let Some((backing, _)) = offer.take_if(|_| !fits) {
@@ -174,9 +173,17 @@ impl Mount {
             }
             None => Ok(Io::Cached { keep: placement.reads_cache() && handles.pages.get(&node) == Some(&id) }),
         };
-        let version = quiet.then_some((id, size));
-        let record =
-            HandleRecord { request: caller.request, node, access, version, backing, append: None, fenced: false };
+        let (version, follows) = ((id, inode.size()), !quiet);
+        let record = HandleRecord {
+            request: caller.request,
+            node,
+            access,
+            version,
+            follows,
+            backing,
+            append: None,
+            fenced: false,
+        };
         let recorded = io.and_then(|io| Ok((io, self.ledger.add(&Record::Handle(record.clone()))?)));
         let (io, slot) = recorded.inspect_err(|_| {
             offer.iter().for_each(|(backing, _)| self.kernel.unregister(*backing));
@@ -190,7 +197,7 @@ impl Mount {
         };
         let handle = Arc::new(Handle::new(file.clone(), slot, record, placement));
         let registered = offer.map(|(id, backing)| (id, Some(backing)));
-        handles.insert(handle.clone(), || Node { file, epoch, opens: 0, backing: registered });
+        handles.insert(handle.clone(), || Node { file, epoch, opens: Default::default(), backing: registered });
         drop(handles);
 
         if retrying {

@@ -86,27 +86,33 @@ impl Mount {
 
     async fn restore(&self, slot: Slot, record: HandleRecord, inode: Option<Arc<Inode>>) {
         let (ino, files) = (self.ino(record.node), &self.volume.files);
-        let kept = record.version.map(|(id, size)| pb::Content { id: Some(id), size, ..Default::default() });
+        let kept = pb::Content { id: Some(record.version.0), size: record.version.1, ..Default::default() };
+        let pinned = inode.as_ref().is_some_and(|inode| inode.nlink == 0);
         // Of a file without a name only the bytes are left: those of its draft, or the version in the record.
         let inode = inode.unwrap_or_else(|| {
             let adopted = files.current(ino).inspect(|file| self.volume.orphan(file));
-            let content = kept.clone().or_else(|| Some(pb::Content::default()));
+            let content = Some(kept.clone());
             let nameless = || Arc::new(Inode { ino, mode: libc::S_IFREG | 0o600, content, ..Inode::default() });
             adopted.map_or_else(nameless, |file| file.view().inode.clone())
         });
         let (placement, mode) = (self.volume.placement(&inode).await, self.volume.write_mode(&inode).await);
-        let superseded = kept.filter(|kept| {
-            record.access == Access::Read && Some(kept.id) != inode.content.as_ref().map(|content| content.id)
-        });
+        let superseded = Some(kept)
+            .filter(|kept| !record.follows && Some(kept.id) != inode.content.as_ref().map(|content| content.id));
         let file = match superseded {
             Some(content) => files.enter_superseded(Arc::new(Inode { content: Some(content), ..(*inode).clone() })),
             None => files.enter(&inode, record.access),
         };
+        if inode.nlink == 0 {
+            self.volume.orphan(&file);
+        }
+        if pinned {
+            self.volume.rescue(ino);
+        }
         let (id, epoch) = {
             let view = file.view();
             (view.content_id(), view.epoch)
         };
-        let backing = record.backing.map(|backing| (backing, self.volume.data.backing(id)));
+        let backing = record.backing.map(|backing| (backing, self.volume.data.backing_anyway(id)));
         // Nobody knows what pages the kernel has, so the next lock drops them.
         let epoch = if backing.is_some() { epoch } else { u64::MAX };
         let handle = Arc::new(Handle::new(file.clone(), slot, record, placement));
@@ -114,6 +120,6 @@ impl Mount {
             handle.wrote.store(true, Relaxed);
             self.volume.owe_commit(&file, mode);
         }
-        self.handles.lock().insert(handle, || Node { file, epoch, opens: 0, backing });
+        self.handles.lock().insert(handle, || Node { file, epoch, opens: Default::default(), backing });
     }
 }

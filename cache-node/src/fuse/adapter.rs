@@ -296,6 +296,16 @@ impl Filesystem for Adapter {
         });
     }
 
+    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.mount.open_directory(ino.0);
+        reply.opened(FileHandle(0), fuser::FopenFlags::empty());
+    }
+
+    fn releasedir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.mount.release_directory(ino.0);
+        reply.ok();
+    }
+
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
         self.run(|mount| async move {
             match mount.list(ino.0, offset, |listed| add(&mut reply, listed)).await {

@@ -2,12 +2,15 @@
 
 use std::{
     fs::File,
-    io::IoSlice,
-    os::fd::{AsFd, OwnedFd},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    os::fd::AsFd,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use fuser::BackingId;
+use larder_protocol::handover::{Connection, Courier};
 use rustix::io::Errno;
 
 use super::sys;
@@ -18,34 +21,38 @@ const INVAL_ENTRY: i32 = 3;
 const RESEND: i32 = 7;
 
 pub struct Device {
-    fuse: OwnedFd,
+    connection: Arc<Connection>,
+    id: u64,
+    courier: Arc<Courier>,
     pub(super) passthrough: AtomicBool,
     pub(super) can_resend: AtomicBool,
 }
 
+fn packet(code: i32, body: &[&[u8]]) -> Vec<u8> {
+    let body = body.concat();
+    [&(16 + body.len() as u32).to_ne_bytes()[..], &code.to_ne_bytes(), &[0; 8], &body].concat()
+}
+
 impl Device {
-    pub fn new(fuse: OwnedFd) -> Self {
-        Self { fuse, passthrough: false.into(), can_resend: false.into() }
+    pub fn new(connection: Arc<Connection>, courier: Arc<Courier>) -> Self {
+        Self { id: connection.id(), connection, courier, passthrough: false.into(), can_resend: false.into() }
     }
 
-    fn notify(&self, code: i32, body: &[&[u8]]) -> Result<(), Errno> {
-        let body = body.concat();
-        let header = [&(16 + body.len() as u32).to_ne_bytes()[..], &code.to_ne_bytes(), &[0; 8]].concat();
-        let result = rustix::io::writev(&self.fuse, &[IoSlice::new(&header), IoSlice::new(&body)]).map(drop);
-        result.inspect_err(|errno| {
+    fn notify(&self, packet: &[u8]) -> Result<(), Errno> {
+        rustix::io::write(&self.connection.fuse, packet).map(drop).inspect_err(|errno| {
             if ![Errno::NOENT, Errno::NODEV].contains(errno) {
-                tracing::warn!(code, %errno, "the kernel refused a notification");
+                tracing::warn!(%errno, "the kernel refused a notification");
             }
         })
     }
 
     fn invalidate(&self, node: NodeId, from: i64) -> bool {
-        self.notify(INVAL_INODE, &[&node.to_ne_bytes(), &from.to_ne_bytes(), &[0; 8]]).is_ok()
+        self.notify(&packet(INVAL_INODE, &[&node.to_ne_bytes(), &from.to_ne_bytes(), &[0; 8]])).is_ok()
     }
 
     /// Has the kernel send again every request that an earlier process took and did not answer.
     pub(super) fn resend(&self) -> Result<(), Errno> {
-        self.notify(RESEND, &[])
+        self.notify(&packet(RESEND, &[]))
     }
 }
 
@@ -60,7 +67,11 @@ impl Kernel for Device {
 
     fn drop_name(&self, parent: NodeId, name: &str) {
         let length = (name.len() as u32).to_ne_bytes();
-        let _ = self.notify(INVAL_ENTRY, &[&parent.to_ne_bytes(), &length, &[0; 4], name.as_bytes(), &[0]]);
+        let packet = packet(INVAL_ENTRY, &[&parent.to_ne_bytes(), &length, &[0; 4], name.as_bytes(), &[0]]);
+        // With no holder, a crash would end the mount anyway.
+        if !self.courier.deliver(self.id, &packet) {
+            let _ = self.notify(&packet);
+        }
     }
 
     fn can_pass_through(&self) -> bool {
@@ -68,7 +79,7 @@ impl Kernel for Device {
     }
 
     fn register(&self, file: &File) -> Option<u32> {
-        let error = match BackingId::create_raw(&self.fuse, file) {
+        let error = match BackingId::create_raw(&self.connection.fuse, file) {
             Ok(id) => return Some(id),
             Err(error) => error,
         };
@@ -80,7 +91,7 @@ impl Kernel for Device {
     }
 
     fn unregister(&self, backing: u32) {
-        if let Err(error) = sys::close_backing(self.fuse.as_fd(), backing) {
+        if let Err(error) = sys::close_backing(self.connection.fuse.as_fd(), backing) {
             tracing::debug!(%error, backing, "can't close a backing file");
         }
     }

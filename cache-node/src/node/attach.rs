@@ -4,14 +4,14 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use larder_protocol::{
     Result,
-    handover::{Connection, Server},
+    handover::{Connection, Courier, Server},
 };
 use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::watch, time::timeout};
 
 use super::Node;
 use crate::{
-    fs::{Inheritance, Mount},
+    fs::{Backlog, Inheritance, Mount},
     fuse::{self, Device},
 };
 
@@ -33,11 +33,18 @@ pub struct Attachments {
     runtime: Handle,
     served: Arc<Mutex<HashMap<u64, Arc<Connection>>>>,
     progress: watch::Sender<Progress>,
+    courier: Arc<Courier>,
 }
 
 impl Attachments {
     pub fn new(node: Arc<Node>) -> Arc<Self> {
-        Arc::new(Self { node, runtime: Handle::current(), served: Arc::default(), progress: watch::Sender::default() })
+        Arc::new(Self {
+            node,
+            runtime: Handle::current(),
+            served: Arc::default(),
+            progress: watch::Sender::default(),
+            courier: Arc::default(),
+        })
     }
 
     /// Returns once the ledgers of waiting mounts have been read.
@@ -75,12 +82,17 @@ impl Server for Attachments {
             let progress = self.progress.borrow();
             Inheritance::read(state, (!progress.gathered).then_some(&*self.node.locks))?
         };
+        let (device, resumed) = (Arc::new(Device::new(connection.clone(), self.courier.clone())), inheritance.resumed);
+        let backlog = Arc::new(Backlog::new(connection.volume.clone(), device.clone()));
+        self.node.starting.lock().push(Arc::downgrade(&backlog));
         self.progress.send_modify(|progress| progress.offered += 1);
-        let (device, resumed) = (Arc::new(Device::new(connection.fuse.try_clone()?)), inheritance.resumed);
         let mount = self.runtime.block_on(async {
             let volume = self.node.volume(&connection.volume).await?;
-            Mount::start(volume, self.node.locks.clone(), device.clone(), inheritance).await
+            let mount = Mount::start(volume, self.node.locks.clone(), device.clone(), inheritance).await?;
+            mount.catch_up(&backlog).await;
+            Result::<_>::Ok(mount)
         })?;
+        drop(backlog);
         self.node.fence_lost_locks();
 
         self.served.lock().insert(id, connection.clone());
@@ -100,6 +112,10 @@ impl Server for Attachments {
 
     fn synced(&self) {
         self.progress.send_modify(|progress| progress.synced = true);
+    }
+
+    fn courier(&self) -> Option<&Courier> {
+        Some(&self.courier)
     }
 
     fn grace_period(&self) -> Duration {

@@ -75,6 +75,9 @@ impl Node {
                 tokio::spawn(async move { volume.publish_all().await });
             }
         }
+        for token in reply.tokens {
+            volumes.iter().for_each(|volume| volume.regrant(reply.session, token));
+        }
         self.data.set_members(reply.members);
         self.cluster.send_replace(reply.cluster);
         self.session.begin(reply.session);
@@ -143,6 +146,9 @@ impl Node {
     }
 
     async fn invalidate(&self, invalidation: pb::Invalidation) -> Vec<Ino> {
+        self.starting
+            .lock()
+            .retain(|backlog| backlog.upgrade().inspect(|backlog| backlog.add(&invalidation)).is_some());
         let Some(volume) = self.open_volume(&invalidation.volume) else { return Vec::new() };
         volume.invalidate(&invalidation).await;
         let in_use: Vec<_> = invalidation.names.iter().map(|link| link.ino).filter(|ino| volume.in_use(*ino)).collect();

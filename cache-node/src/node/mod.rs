@@ -9,7 +9,7 @@ use std::{
     collections::HashMap,
     path::PathBuf,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::Duration,
@@ -30,6 +30,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     data::{Data, Origin, Origins},
+    fs::Backlog,
     locks::Locks,
     session::Session,
     volume::Volume,
@@ -61,6 +62,8 @@ pub struct Node {
     /// Set once the drafts that the last process left have their volumes.
     recovered: watch::Sender<bool>,
     recheck: Notify,
+    /// Mounts that a kernel has and this process does not serve yet.
+    starting: Mutex<Vec<Weak<Backlog>>>,
 }
 
 /// Runs until `stop`, and leaves its mounts to a successor. The caller then ends the process, and with it the threads
@@ -114,6 +117,7 @@ impl Node {
             volumes: Mutex::default(),
             recovered: watch::Sender::default(),
             recheck: Notify::new(),
+            starting: Mutex::default(),
         }))
     }
 

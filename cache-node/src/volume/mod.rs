@@ -91,6 +91,8 @@ impl Volume {
         });
         volume.apply_settings();
         volume.adopt_drafts().await;
+        // No invalidation could reach what that has cached.
+        volume.names.cache().clear();
         Ok(volume)
     }
 

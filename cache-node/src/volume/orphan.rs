@@ -3,13 +3,13 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use larder_protocol::{
-    Ino,
+    Ino, Result,
     pb::{self, ContentId, Fate},
 };
 
 use tokio::time::{Instant, sleep};
 
-use super::{Access, File, Volume};
+use super::{Access, Edit, File, Volume};
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -107,14 +107,30 @@ impl Volume {
     /// Ends an open. The last writer publishes what it wrote through a mapping after `close`.
     pub async fn release(self: &Arc<Self>, file: &Arc<File>, access: Access) {
         let last_writer = access != Access::Read && file.view().writers == 1;
-        if last_writer || access == Access::Untracked {
-            if let Err(error) = self.publish(file).await {
-                tracing::warn!(volume = self.id, ino = file.ino, %error, "can't publish a closed file yet");
-            }
-            self.shed_draft(file);
+        if (last_writer || access == Access::Untracked)
+            && let Err(error) = self.publish_last(file, access).await
+        {
+            tracing::warn!(volume = self.id, ino = file.ino, %error, "can't publish a closed file yet");
         }
         self.files.leave(file, access);
         self.tidy(file).await;
+    }
+
+    async fn publish_last(self: &Arc<Self>, file: &Arc<File>, access: Access) -> Result<()> {
+        let untracked = access == Access::Untracked;
+        if untracked {
+            self.edit(file, Edit::Prepare).await?;
+        }
+        let mut gate = file.gate.lock().await;
+        let still_mapped = file.view().untracked > u32::from(untracked);
+        if !still_mapped {
+            self.end_untracked(file);
+        }
+        self.publish_under(file, &mut gate, false).await?;
+        if !still_mapped {
+            self.shed_draft(file);
+        }
+        Ok(())
     }
 
     /// Frees what was kept for descriptors, once there are none.

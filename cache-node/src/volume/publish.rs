@@ -37,7 +37,7 @@ impl Volume {
         let inode = file.view().inode.clone();
         let id = content_id(&inode);
         self.data.settle(id, Fate::Clean).await;
-        if self.write_mode(&inode).await == WriteMode::Through && self.shed_draft(file) {
+        if self.write_mode(&inode).await == WriteMode::Through && file.view().untracked == 0 && self.shed_draft(file) {
             self.data.evict(id).await;
         }
         Ok(())
@@ -114,7 +114,7 @@ impl Volume {
             Some(inode) if !reply.conflict => Arc::new(inode),
             _ => self.names.inode_at_master(file.ino, false).await?.value,
         };
-        self.published(file, inode, content);
+        self.published(file, inode, content).await;
         if reply.conflict {
             let copy = reply.names.first().map_or("a conflict copy", |name| &name.name);
             return Err(Error::io(format!("the file changed elsewhere meanwhile; what was written here is in {copy}")));
@@ -122,15 +122,23 @@ impl Volume {
         Ok(())
     }
 
-    fn published(&self, file: &File, inode: Arc<Inode>, content: pb::ContentId) {
-        let mut view = file.view();
-        if content_id(&inode) == content {
-            (view.inode, view.written) = (inode, None);
-        } else {
-            view.follow(inode);
-        }
-        drop(view);
+    async fn published(&self, file: &File, inode: Arc<Inode>, content: pb::ContentId) {
+        let gone: Vec<_> = {
+            let mut view = file.view();
+            if content_id(&inode) == content {
+                (view.inode, view.written) = (inode, None);
+            } else {
+                view.follow(inode);
+            }
+            // The verdict on the last version often arrives before the answer that replaces it.
+            let current = view.content_id();
+            view.gone.extract_if(.., |id| *id != current).collect()
+        };
+        self.note_version(file);
         self.mounts().iter().for_each(|mount| mount.expire(file.ino));
+        for id in gone {
+            self.data.settle(id, Fate::Gone).await;
+        }
     }
 
     async fn sync(&self, file: &File) -> Result<()> {
@@ -161,17 +169,30 @@ impl Volume {
 
     /// Lets go of a draft that has nothing new, which makes the file fit for passthrough and eviction again.
     pub(super) fn shed_draft(&self, file: &File) -> bool {
-        let mut view = file.view();
-        let shed = view.written.is_none();
-        if shed {
-            view.draft = None;
+        let (shed, draft) = {
+            let mut view = file.view();
+            let shed = view.written.is_none();
+            (shed, view.draft.take_if(|_| shed))
+        };
+        if draft.is_some() {
+            self.note_version(file);
         }
         shed
+    }
+
+    /// Has the next publication look for writes through a mapping for the last time.
+    pub(super) fn end_untracked(&self, file: &File) {
+        let mut view = file.view();
+        if let Some(draft) = view.draft.clone().filter(|_| view.untracked > 0) {
+            draft.untracked(false);
+            view.written = Some(larder_protocol::now());
+        }
     }
 
     /// Publishes, then gives the recalled token back through `release`.
     pub async fn yield_token(self: &Arc<Self>, file: &Arc<File>, release: impl Future<Output = ()>) {
         let mut gate = file.gate.lock().await;
+        self.end_untracked(file);
         if let Err(error) = self.publish_under(file, &mut gate, false).await {
             tracing::warn!(volume = self.id, ino = file.ino, %error, "handing over a file with unpublished writes");
         }

@@ -23,10 +23,11 @@ pub enum Edit<'a> {
         offset: u64,
         data: Bytes,
     },
-    /// `place` is given the file's end, and says where to write: elsewhere only if the request is a repeat.
+    /// `note` is told the offset before anything is written, and a repeat of the request passes that as `earlier`.
     Append {
         data: Bytes,
-        place: Box<dyn FnOnce(u64) -> Result<u64> + Send + 'a>,
+        earlier: Option<u64>,
+        note: Box<dyn FnOnce(u64) -> Result<()> + Send + 'a>,
     },
     Truncate {
         size: u64,
@@ -75,8 +76,15 @@ impl Volume {
                 grow(offset, data.len() as u64).await?;
                 draft.write(offset, data).await
             }
-            Edit::Append { data, place } => {
-                let offset = place(draft.size())?;
+            Edit::Append { data, earlier, note } => {
+                let mut offset = draft.size();
+                // The first try may have written all, part or nothing, and other nodes may have appended since.
+                if let Some(earlier) = earlier.filter(|earlier| *earlier < offset)
+                    && data.starts_with(&draft.read(earlier, data.len() as u32).await?)
+                {
+                    offset = earlier;
+                }
+                note(offset)?;
                 grow(offset, data.len() as u64).await?;
                 draft.write(offset, data).await
             }
@@ -105,6 +113,19 @@ impl Volume {
         gate.token = token.map(|token| (session, token));
         let mut view = file.view();
         view.written = view.written.or(Some(view.inode.mtime));
+    }
+
+    /// Takes the grant that a new session has in place of the old one's.
+    pub fn regrant(&self, session: u64, token: pb::Token) {
+        if let Some(file) = self.files.current(token.ino)
+            && let Ok(mut gate) = file.gate.try_lock()
+        {
+            gate.token = Some((session, token));
+        }
+    }
+
+    pub(super) fn note_version(&self, file: &File) {
+        self.mounts().iter().for_each(|mount| mount.note_version(file));
     }
 
     fn has_token(&self, gate: &Gate) -> bool {
@@ -148,18 +169,16 @@ impl Volume {
 
     /// The draft, marked as written first so that news from elsewhere can't replace it under the caller.
     async fn draft(self: &Arc<Self>, file: &Arc<File>, keep: u64) -> Result<Arc<Draft>> {
-        let (inode, was_written, has_readers) = {
+        let (inode, was_written) = {
             let mut view = file.view();
             let was_written = view.written.replace(now());
             if let Some(draft) = &view.draft {
                 draft.untracked(view.untracked > 0);
                 return Ok(draft.clone());
             }
-            (view.inode.clone(), was_written, view.opens > view.writers)
+            (view.inode.clone(), was_written)
         };
-        if has_readers {
-            self.mounts().iter().for_each(|mount| mount.readers_follow(file));
-        }
+        self.note_version(file);
         let draft = self.data.edit(self.file_ref(&inode).await, self.label(&inode).await, keep.min(inode.size())).await;
         let mut view = file.view();
         let draft = Arc::new(draft.inspect_err(|_| view.written = was_written)?);

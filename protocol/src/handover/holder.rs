@@ -182,7 +182,8 @@ impl Shared {
 
     /// On a thread of its own, as the kernel may keep it waiting. The server sends one at a time for each directory.
     fn notify(&self, server: &Arc<Socket>, id: u64, serial: u64, packet: Vec<u8>) -> Result<()> {
-        let (connection, server) = (self.state.lock().held.get(&id).map(|held| held.connection.clone()), server.clone());
+        let (connection, server) =
+            (self.state.lock().held.get(&id).map(|held| held.connection.clone()), server.clone());
         let write = move || {
             // The kernel's only complaints are that it knows no such name, or no such mount.
             let written = connection.map(|connection| rustix::io::write(&connection.fuse, &packet)).is_some();

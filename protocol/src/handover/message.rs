@@ -54,8 +54,15 @@ enum Body {
         id: u64,
         failure: Option<(i32, String)>,
     },
-    Notify { id: u64, serial: u64, packet: Vec<u8> },
-    Notified { serial: u64, written: bool },
+    Notify {
+        id: u64,
+        serial: u64,
+        packet: Vec<u8>,
+    },
+    Notified {
+        serial: u64,
+        written: bool,
+    },
     #[serde(other)]
     Unknown,
 }
