@@ -43,6 +43,7 @@ pub async fn run(config: Config, listener: Listener, stop: CancellationToken) ->
     if config.peers.is_empty() || config.lease < Duration::from_millis(100) {
         return Err(Error::invalid("a master needs a list of peers, and a lease of at least 100ms"));
     }
+    config.ttl_checker.check().map_err(|error| error.context("ttlChecker"))?;
     let replica = Arc::new(Replica::open(config).await?);
     let (current, leader) = watch::channel(None);
     let closing = CancellationToken::new();

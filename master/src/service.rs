@@ -18,6 +18,7 @@ use larder_protocol::{
         self,
         admin_server::{Admin, AdminServer},
         archive_server::{Archive, ArchiveServer},
+        lifecycle_server::{Lifecycle, LifecycleServer},
         master_server::{Master, MasterServer},
         replica_server::ReplicaServer,
     },
@@ -46,6 +47,7 @@ struct Service {
 pub fn routes(replica: Arc<Replica>, leader: watch::Receiver<Option<Arc<Leader>>>) -> Routes {
     let service = Arc::new(Service { replica: replica.clone(), leader, calls: Mutex::default() });
     Routes::new(MasterServer::from_arc(service.clone()).max_decoding_message_size(MAX_MESSAGE))
+        .add_service(LifecycleServer::from_arc(service.clone()))
         .add_service(AdminServer::from_arc(service.clone()))
         .add_service(ArchiveServer::from_arc(service).max_decoding_message_size(MAX_MESSAGE))
         .add_service(ReplicaServer::from_arc(replica).max_decoding_message_size(MAX_MESSAGE))
@@ -83,9 +85,9 @@ impl Service {
 }
 
 macro_rules! methods {
-    ($($name:literal $method:ident($request:ident) -> $reply:ident;)+) => {
+    ($service:ident: $($name:literal $method:ident($request:ident) -> $reply:ident;)+) => {
         #[tonic::async_trait]
-        impl Master for Service {
+        impl $service for Service {
             $(async fn $method(&self, request: Request<pb::$request>) -> Reply<pb::$reply> {
                 self.call($name, async |leader| leader.$method(request.into_inner()).await).await
             })+
@@ -94,6 +96,19 @@ macro_rules! methods {
 }
 
 methods! {
+    Lifecycle:
+    "StartLoad" start_load(StartLoadRequest) -> Load;
+    "ListLoads" list_loads(LoadRef) -> ListLoadsReply;
+    "CancelLoad" cancel_load(LoadRef) -> Load;
+    "TakeBatch" take_batch(TakeBatchRequest) -> Batch;
+    "ReportBatch" report_batch(ReportBatchRequest) -> ReportBatchReply;
+    "NoteCached" note_cached(NoteCachedRequest) -> Empty;
+    "Invalidate" invalidate(InvalidateRequest) -> InvalidateReply;
+    "Undelete" undelete(UndeleteRequest) -> Empty;
+}
+
+methods! {
+    Master:
     "OpenSession" open_session(OpenSessionRequest) -> OpenSessionReply;
     "KeepAlive" keep_alive(KeepAliveRequest) -> KeepAliveReply;
     "CloseSession" close_session(CloseSessionRequest) -> Empty;

@@ -53,6 +53,7 @@ pub struct Fetcher {
     /// Where the version was last known to be.
     pub(super) content: Mutex<pb::Content>,
     missed: AtomicBool,
+    noted: std::sync::Once,
     _pin: Pin,
 }
 
@@ -73,7 +74,19 @@ impl Fetcher {
         data.introduce(&origin);
         let _pin = if role == Role::Upload { data.store.pin_bytes(id) } else { data.store.pin(id) };
         let (data, content, missed) = (data.clone(), Mutex::new(content), false.into());
-        Arc::new(Self { data, origin, ino, id, size, placement, role, content, missed, _pin })
+        Arc::new(Self {
+            data,
+            origin,
+            ino,
+            id,
+            size,
+            placement,
+            role,
+            content,
+            missed,
+            noted: std::sync::Once::new(),
+            _pin,
+        })
     }
 
     pub fn file(&self) -> FileRef {
@@ -99,6 +112,9 @@ impl Fetcher {
 
     /// Joins the downloads of `blocks`, and starts the others. Their memory comes out of `room`.
     pub fn launch(self: &Arc<Self>, blocks: &[u64], urgency: Urgency, mut room: Room) -> Boarded {
+        if !blocks.is_empty() && matches!(self.placement.cache, CacheUse::Keep | CacheUse::Mirror) {
+            self.noted.call_once(|| self.origin.caching(self.ino, self.id));
+        }
         let mut boarded = Vec::with_capacity(blocks.len());
         for stripe in blocks.chunk_by(|a, b| a * BLOCK / STRIPE == b * BLOCK / STRIPE) {
             let home = self.home(stripe[0]);

@@ -72,9 +72,12 @@ impl Data {
         if self.loading.lock().insert(id) {
             self.runtime.spawn(async move {
                 let (volume, ino) = (file.origin.volume().to_owned(), file.ino);
-                tracing::info!(volume, ino, content = %id, "loading the whole file");
-                if let Err(error) = data.prefetch(file).await {
-                    tracing::info!(volume, ino, content = %id, %error, "stopped loading");
+                let job = file.origin.load_as_job(ino).await;
+                tracing::info!(volume, ino, job, "loading the whole file");
+                if job.is_none()
+                    && let Err(error) = data.prefetch(file).await
+                {
+                    tracing::info!(volume, ino, %error, "stopped loading");
                 }
                 data.loading.lock().remove(&id);
             });

@@ -56,6 +56,14 @@ pub trait Origin: Send + Sync {
     /// Where a version is now, fresh from the master. None if it has been superseded.
     fn locate(&self, ino: Ino, id: ContentId) -> BoxFuture<'_, Result<Option<pb::Content>>>;
 
+    /// A clean version is about to be put into the cache, in part at least.
+    fn caching(&self, _ino: Ino, _id: ContentId) {}
+
+    /// Has the whole file loaded by a job, if one can be had, and gives its id.
+    fn load_as_job(&self, _ino: Ino) -> BoxFuture<'_, Option<String>> {
+        Box::pin(async { None })
+    }
+
     /// Whether what is written goes to the source unasked, so that a writer in need of room has something to wait for.
     fn uploads(&self) -> bool {
         self.source().is_ok()

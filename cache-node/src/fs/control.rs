@@ -38,11 +38,27 @@ async fn check_may_write(caller: Caller, inode: &Inode) -> Result<()> {
 
 impl Mount {
     pub(super) async fn control(self: &Arc<Self>, caller: Caller, node: NodeId, command: &str) -> Result<Bytes> {
-        match serde_json::from_str(command) {
-            Ok(Request::Stats) => encode(Ok(self.volume.counters.stats(self.passes_through()))),
-            Ok(Request::Status) => encode(self.status(node).await),
-            Ok(Request::Flush { mark }) => encode(self.flush_subtree(caller, node, mark).await),
-            _ => encode::<()>(Err(Error::new(libc::EOPNOTSUPP, "the server is too old for this command"))),
+        let Ok(request) = serde_json::from_str(command) else {
+            return encode::<()>(Err(Error::new(libc::EOPNOTSUPP, "the server is too old for this command")));
+        };
+        let seen = async || self.inode(self.ino(node)).await.map(|inode| inode.value);
+        let writable = async || {
+            let inode = seen().await?;
+            check_may_write(caller, &inode).await.map(|()| inode)
+        };
+        match request {
+            Request::Stats => encode(Ok(self.volume.counters.stats(self.passes_through()))),
+            Request::Status => encode(self.status(node).await),
+            Request::Flush { mark } => encode(self.flush_subtree(caller, node, mark).await),
+            Request::Load => encode(async { self.load(&*writable().await?).await }.await),
+            Request::Jobs => encode(async { self.jobs(&*seen().await?).await }.await),
+            Request::Job { id } => encode(async { self.job(&*seen().await?, &id).await }.await),
+            Request::Cancel { id } => encode(async { self.cancel(&*writable().await?, &id).await }.await),
+            Request::Invalidate { tag, from } => {
+                encode(async { self.invalidate_subtree(&*writable().await?, tag, from).await }.await)
+            }
+            Request::Undelete { path } => encode(async { self.undelete(&*writable().await?, path).await }.await),
+            Request::SourceUrl => encode(async { self.source_url(&*seen().await?).await }.await),
         }
     }
 
@@ -50,7 +66,11 @@ impl Mount {
         let top = self.inode(self.ino(node)).await?.value;
         let mut status = Status::default();
         if self.volume.check_writable().is_ok() || self.volume.session.deadline() > Instant::now() {
+            self.volume.report_cached().await;
             let usage = self.volume.usage(top.ino).await?;
+            status.expires_at = (usage.expires != 0).then_some(usage.expires as u64 / 1_000_000_000);
+            (status.ttl_action, status.ttl_result) =
+                [usage.ttl_action, usage.ttl_result].map(|word| Some(word).filter(|word| !word.is_empty())).into();
             (status.dirty_bytes, status.pending_changes) = (usage.dirty_bytes, usage.pending_changes);
             status.upload_error = usage.failure.map(|failure| failure.message);
         }

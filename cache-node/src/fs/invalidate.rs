@@ -133,6 +133,12 @@ impl Mount {
         self.kernel.expire_attributes(self.node(ino));
     }
 
+    /// The next open reads the file anew.
+    pub fn distrust_pages(&self, ino: Ino) {
+        let node = self.node(ino);
+        self.handles.lock().pages.remove(&node);
+    }
+
     pub async fn invalidate(self: &Arc<Self>, invalidation: &pb::Invalidation) {
         // The kernel caches no absent names.
         for link in invalidation.names.iter().filter(|link| link.ino != 0) {

@@ -9,6 +9,7 @@ mod control;
 mod handles;
 mod invalidate;
 mod io;
+mod jobs;
 mod ledger;
 mod locking;
 mod names;

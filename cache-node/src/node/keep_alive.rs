@@ -15,6 +15,7 @@ use super::Node;
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 /// Twice the time for which the master holds a KeepAlive.
 const PATIENCE: Duration = Duration::from_secs(6);
+const EVICTION_PATIENCE: Duration = Duration::from_secs(2);
 /// Longer than any lease.
 const INHERITED_FOR: Duration = Duration::from_secs(30);
 
@@ -126,6 +127,7 @@ impl Node {
     /// Returns the files among them that must outlast their names.
     async fn apply(self: &Arc<Self>, events: Vec<pb::Event>) -> Vec<Ino> {
         let (mut invalidations, mut verdicts) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+        let mut evictions = Vec::new();
         for event in events.into_iter().filter_map(|event| event.kind) {
             match event {
                 Kind::Invalidation(invalidation) => invalidations.push(self.invalidate(invalidation)),
@@ -135,6 +137,7 @@ impl Node {
                     verdicts.entry(settled.volume).or_default().push(verdict);
                 }
                 Kind::VolumeChanged(id) => drop(tokio::spawn(self.clone().reload(id))),
+                Kind::Evict(evict) => evictions.push(tokio::spawn(self.clone().evict(evict))),
                 Kind::Members(members) => self.data.set_members(members.members),
             }
         }
@@ -142,7 +145,10 @@ impl Node {
             let node = self.clone();
             tokio::spawn(async move { node.settle(&volume, verdicts).await });
         }
-        join_all(invalidations).await.concat()
+        let in_use = join_all(invalidations).await.concat();
+        // `larder invalidate` waits for this, but the lease must not.
+        let _ = timeout(EVICTION_PATIENCE, join_all(evictions)).await;
+        in_use
     }
 
     async fn invalidate(&self, invalidation: pb::Invalidation) -> Vec<Ino> {

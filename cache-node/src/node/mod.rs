@@ -2,6 +2,7 @@
 
 mod attach;
 mod keep_alive;
+mod loads;
 mod tasks;
 mod upkeep;
 
@@ -105,6 +106,7 @@ impl Node {
             address: config.peers.as_ref().map(|(_, address)| address.clone()).unwrap_or_default(),
             worker: config.handover.is_none(),
             host: config.host.clone(),
+            capacity: data.space().0,
             ..Default::default()
         };
         let masters = Masters::new(config.network.clone(), &config.masters)?;
@@ -127,6 +129,8 @@ impl Node {
         let mut loops = tokio::task::JoinSet::new();
         loops.spawn(self.clone().keep_alive());
         loops.spawn(self.clone().run_tasks());
+        loops.spawn(self.clone().run_loads());
+        loops.spawn(self.clone().report_cached());
         loops.spawn(self.clone().sweep());
         loops.spawn(self.clone().check_contents());
         let stop = CancellationToken::new();

@@ -2,6 +2,7 @@
 
 mod file;
 mod flush;
+mod lifecycle;
 mod orphan;
 mod publish;
 mod quota;
@@ -43,6 +44,8 @@ pub struct Volume {
     settings: RwLock<Settings>,
     room: quota::Room,
     pins: Mutex<Vec<Ino>>,
+    /// Cached files whose TTL the master has yet to start.
+    unreported: Mutex<Vec<pb::FileVersion>>,
     mounts: Mutex<Vec<Weak<Mount>>>,
 }
 
@@ -87,6 +90,7 @@ impl Volume {
             settings: RwLock::new(settings),
             room: quota::Room::default(),
             pins: Mutex::default(),
+            unreported: Mutex::default(),
             mounts: Mutex::default(),
         });
         volume.apply_settings();
@@ -104,7 +108,12 @@ impl Volume {
         }
         if described != self.settings.read().described {
             let settings = Settings::new(described).await?;
+            let (old, new) = (self.spec(), settings.spec.clone());
             *self.settings.write() = settings;
+            // These decide which names show, and whose they are. The kernel's copies end with the lease.
+            if (old.soft_delete, old.imported) != (new.soft_delete, new.imported) {
+                self.names.cache().clear();
+            }
             self.apply_settings();
         }
         Ok(())
@@ -170,6 +179,14 @@ impl Origin for Volume {
 
     fn source(&self) -> Result<Source> {
         self.settings.read().source.clone()
+    }
+
+    fn caching(&self, ino: Ino, id: ContentId) {
+        self.note_cached(ino, id);
+    }
+
+    fn load_as_job(&self, ino: Ino) -> BoxFuture<'_, Option<String>> {
+        Box::pin(async move { self.start_load(ino, true).await.ok().map(|load| load.id) })
     }
 
     fn uploads(&self) -> bool {

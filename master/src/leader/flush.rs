@@ -54,6 +54,7 @@ impl State {
             failure: failure.map(Into::into),
             quota: volume.spec.quota.map_or(0, |quota| quota.0),
             quota_used: usage.dirty_bytes,
+            ..Default::default()
         })
     }
 }
@@ -65,7 +66,15 @@ fn uploads(volume: &Volume, lane: Lane) -> bool {
 impl Leader {
     pub async fn usage(&self, request: pb::UsageRequest) -> Result<pb::UsageReply> {
         let volume = self.lock()?.volume(&request.volume)?;
-        let whole = self.lock()?.backlog(&volume)?;
+        let mut whole = self.lock()?.backlog(&volume)?;
+        self.lock()?.read(&volume, |txn| {
+            let Ok(node) = txn.node(request.ino) else { return Ok(()) };
+            if let Some((time, action)) = txn.expiry_of(&node)? {
+                (whole.expires, whole.ttl_action) = (time as i64, action.to_string());
+            }
+            whole.ttl_result = node.ttl_result;
+            Ok(())
+        })?;
         if request.ino == volume.root || request.ino == 0 {
             return Ok(whole);
         }

@@ -6,9 +6,12 @@
 
 mod answers;
 mod archive;
+mod checker;
 mod flush;
 mod imports;
+mod invalidation;
 mod janitor;
+mod loads;
 mod mutations;
 mod pipeline;
 mod planner;
@@ -89,6 +92,8 @@ impl Leader {
         leader.spawn(leader.clone().refresh_held());
         leader.spawn(leader.clone().repair_copies());
         leader.spawn(leader.clone().tidy());
+        leader.spawn(leader.clone().check_expiries());
+        leader.resume_loads();
         Ok(leader)
     }
 
@@ -186,10 +191,26 @@ impl Leader {
             let after = |state: &mut State, node: Option<&NodeId>, value| after(state, node.expect("a session"), value);
             match self.try_change(volume, Author::Session(session), &mut plan, after).await {
                 Ok(value) => return Ok(value),
-                Err(Halt::Failed(error)) => return Err(error),
-                Err(Halt::Find(parent, name)) => self.import_name(volume, parent, &name).await?,
-                Err(Halt::List(directory)) => self.import_more(volume, directory).await?,
+                Err(halt) => self.supply(volume, halt).await?,
             }
+        }
+    }
+
+    /// As `serve`, for the master itself.
+    async fn importing<T>(self: &Arc<Self>, volume: &str, mut plan: impl FnMut(&mut Txn) -> Plan<T>) -> Result<T> {
+        loop {
+            match self.try_change(volume, Author::Master, |_, txn| plan(txn), |_, _, value| Ok(value)).await {
+                Ok(value) => return Ok(value),
+                Err(halt) => self.supply(volume, halt).await?,
+            }
+        }
+    }
+
+    async fn supply(self: &Arc<Self>, volume: &str, halt: Halt) -> Result<()> {
+        match halt {
+            Halt::Failed(error) => Err(error),
+            Halt::Find(parent, name) => self.import_name(volume, parent, &name).await,
+            Halt::List(directory) => self.import_more(volume, directory).await,
         }
     }
 }

@@ -56,6 +56,12 @@ impl Leader {
         }
         Ok(reply)
     }
+
+    pub async fn undelete(self: &Arc<Self>, request: pb::UndeleteRequest) -> Result<pb::Empty> {
+        self.importing(&request.volume, |txn| txn.undelete(request.directory, &request.path))
+            .await
+            .map(|()| pb::Empty {})
+    }
 }
 
 /// Those that names lead to come first.

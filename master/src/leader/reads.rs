@@ -30,7 +30,7 @@ impl Leader {
             self.check_name(&volume, parent, &name, Author::Session(session)).await?;
         }
         let plan = |_: &State, txn: &mut Txn| {
-            Ok(txn.resolve(parent, &name)?.map(|place| txn.entry(name.clone(), place)).transpose()?)
+            Ok(txn.resolve_shown(parent, &name)?.map(|place| txn.entry(name.clone(), place)).transpose()?)
         };
         let after = |state: &mut State, node: &NodeId, entry: Option<pb::Entry>| {
             state.leases.hold(node, parent);
@@ -43,8 +43,9 @@ impl Leader {
 
     pub async fn get_inode(self: &Arc<Self>, request: pb::GetInodeRequest) -> Result<pb::GetInodeReply> {
         let pb::GetInodeRequest { session, volume, ino, fresh } = request;
-        let plan =
-            |_: &State, txn: &mut Txn| Ok(txn.find_node(ino)?.ok_or_else(|| Error::from_errno(libc::ENOENT))?.inode);
+        let plan = |_: &State, txn: &mut Txn| {
+            Ok(txn.shown(txn.find_node(ino)?.ok_or_else(|| Error::from_errno(libc::ENOENT))?.inode))
+        };
         let after = |state: &mut State, node: &NodeId, inode: pb::Inode| {
             Ok(pb::GetInodeReply { cachable: inode.nlink > 0 && state.hold_inode(node, &inode), inode: Some(inode) })
         };
@@ -62,7 +63,7 @@ impl Leader {
         let plan = |_: &State, txn: &mut Txn| {
             let partial = txn.directory(directory)?.dir.partial;
             let listable = !txn.volume.source.as_ref().is_ok_and(|source| !source.can_list());
-            let children = txn.children(directory, after, limit + 1)?;
+            let children = txn.shown_children(directory, after, limit + 1)?;
             if children.is_empty() && partial && listable {
                 return Err(Halt::List(directory));
             }

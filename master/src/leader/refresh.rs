@@ -61,8 +61,8 @@ impl State {
             self.schedule.known.remove(&directory);
             return None;
         };
-        let nothing_to_compare = dir.prefix.is_none() || dir.partial && dir.checked == 0;
-        let age = if nothing_to_compare || self.imports.is_running(directory) { 0 } else { now() - dir.checked };
+
+        let age = if !dir.is_comparable() || self.imports.is_running(directory) { 0 } else { now() - dir.checked };
         if (0..interval(&volume)).contains(&age) {
             self.schedule.due.insert((now() + interval(&volume) - age, directory));
             return None;
@@ -115,7 +115,7 @@ impl Leader {
     }
 
     /// Boxed, because a vanished directory is refreshed in turn.
-    fn refresh<'a>(&'a self, volume: &'a str, directory: Ino) -> BoxFuture<'a, Result<()>> {
+    pub(super) fn refresh<'a>(&'a self, volume: &'a str, directory: Ino) -> BoxFuture<'a, Result<()>> {
         async move {
             let (Some(look), began) = (Look::begin(self, volume, directory)?, now()) else { return Ok(()) };
             let survey = |txn: &mut Txn, _: &_| {

@@ -181,8 +181,9 @@ impl Leader {
             if state.leases.is_recovering() {
                 return Ok(None);
             }
-            let inode =
-                state.read(&volume, |txn| txn.find_node(ino))?.map(|node| node.inode).filter(|inode| inode.nlink > 0);
+            let inode = state
+                .read(&volume, |txn| Ok(txn.find_node(ino)?.map(|node| txn.shown(node.inode))))?
+                .filter(|inode| inode.nlink > 0);
             let token = state.tokens.take(&node, ino, kind, Some(waiter.number));
             state.send_recalls();
             let locks = if kind == TokenKind::Locks { state.tokens.locks(ino) } else { Vec::new() };

@@ -2,10 +2,16 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
-use larder_protocol::{Error, Ino, Result, pb::event::Kind, policy::VolumeSpec};
+use larder_protocol::{
+    Error, Ino, Result,
+    pb::{self, event::Kind},
+    policy::VolumeSpec,
+};
 use tokio::sync::Notify;
 
-use super::{answers::Answers, imports::Imports, pipeline::Pipeline, refresh::Schedule, volumes};
+use super::{
+    answers::Answers, checker, imports::Imports, loads::Loads, pipeline::Pipeline, refresh::Schedule, volumes,
+};
 use crate::{
     Config,
     lease::{ChangeId, Leases, Pins, Tokens},
@@ -36,6 +42,7 @@ pub struct State {
     pub imports: Imports,
     pub schedule: Schedule,
     pub dispatch: Dispatch,
+    pub loads: Loads,
     /// Counts changes to the members, and to how many copies a volume wants.
     pub members_version: u64,
     pub signals: Arc<Signals>,
@@ -92,6 +99,7 @@ impl State {
             imports: Imports::default(),
             schedule: Schedule::default(),
             dispatch: Dispatch::default(),
+            loads: Loads::default(),
             members_version: 0,
             signals: Arc::default(),
         };
@@ -102,6 +110,7 @@ impl State {
         for (key, record) in records::read_all::<VolumeRecord>(rows, &keys::volumes())? {
             let id = keys::volumes().text_in(&key);
             let volume = volumes::open(&id, record.root, VolumeSpec::from_json(&record.spec)?, None);
+            state.loads.read(rows, &volume)?;
             state.volumes.insert(id, Arc::new(volume));
         }
         let sessions = records::read_all::<SessionRecord>(rows, &keys::sessions())?;
@@ -168,6 +177,11 @@ impl State {
                 self.signals.progress.notify_waiters();
             }
         }
+        if !effects.evicted.is_empty() {
+            let evict = pb::Evict { volume: volume.id.clone(), files: effects.evicted, ..Default::default() };
+            self.leases.broadcast(&Kind::Evict(evict), now());
+        }
+        checker::report(&volume.id, &effects.expired);
         for notice in effects.notices {
             tracing::warn!(volume = volume.id, "{}", notice.message);
         }

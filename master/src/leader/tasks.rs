@@ -138,21 +138,34 @@ impl Leader {
                 inquiry.await.unwrap_or_else(|_| Err(Error::io("the source does not answer"))).map_err(from_source)
             }
         };
-        match ended {
-            Ok(ended) => self.change(&volume.id, |_, txn| txn.end(id, &ended)).await?,
-            Err(error) => {
-                let mut state = self.lock()?;
-                // A writer that is changing the file in place will publish it again.
-                let rewritten =
-                    matches!(outcome, Outcome::Vanished(_)) && job.content().is_some() && state.is_writing(job.ino);
-                let persists = state.dispatch.open.get(&id).is_some_and(|open| open.attempts > 3);
-                if !matches!(outcome, Outcome::Failed(_)) && (!rewritten || persists) {
-                    state.note_failure(id, error);
-                }
-                state.dispatch.open.entry(id).and_modify(|open| open.back_off(now()));
-            }
+        if let Some(ended) = ended.map_or_else(|error| self.retry(&job, &outcome, error), |ended| Ok(Some(ended)))? {
+            self.change(&volume.id, |_, txn| txn.end(id, &ended)).await?;
         }
         Ok(pb::Empty {})
+    }
+
+    /// Has a task run again after a pause, unless it is an export that has had its chances.
+    fn retry(&self, job: &Job, outcome: &Outcome, error: Error) -> Result<Option<Ended>> {
+        let (mut state, id, limits) = (self.lock()?, job.task.id, self.replica.config.ttl_checker);
+        let attempts = state.dispatch.open.get(&id).map_or(0, |open| open.attempts);
+        let error = if let Outcome::Failed(failure) = outcome { failure.clone().into() } else { error };
+        // A task's id is the time at which it began.
+        let age = Duration::from_nanos((larder_protocol::now() as u64).saturating_sub(id));
+        if job.export && (attempts > limits.retry_attempts || age + limits.retry_interval > limits.max_retry_duration) {
+            return Ok(Some(Ended::GivenUp(error.message)));
+        }
+        // A writer that is changing the file in place will publish it again.
+        let rewritten = matches!(outcome, Outcome::Vanished(_)) && job.content().is_some() && state.is_writing(job.ino);
+        if !matches!(outcome, Outcome::Failed(_)) && (!rewritten || attempts > 3) {
+            state.note_failure(id, error);
+        }
+        if let Some(open) = state.dispatch.open.get_mut(&id) {
+            open.back_off(now());
+            if job.export {
+                open.due = now() + limits.retry_interval;
+            }
+        }
+        Ok(None)
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use larder_protocol::{
     Error, Ino, Result,
     pb::{self, event::Kind},
-    policy::VolumeSpec,
+    policy::{Ttl, VolumeSpec},
 };
 use larder_source::Source;
 
@@ -76,7 +76,11 @@ impl State {
         volume.root = old.as_ref().map_or_else(|| self.sequence.next_ino(), |old| old.root);
         self.change(&volume, |txn| {
             txn.write(keys::volumes().text(&volume.id), &VolumeRecord { root: volume.root, spec, ..record });
-            if old.is_none() { txn.make_root() } else { Ok(()) }
+            let Some(old) = &old else { return txn.make_root() };
+            if Ttl::of(&old.spec) != Ttl::of(&volume.spec) {
+                txn.mark_expiries_stale();
+            }
+            Ok(())
         })?;
         self.leases.broadcast(&Kind::VolumeChanged(volume.id.clone()), now());
         if old.is_some_and(|old| old.spec.refresh_interval != volume.spec.refresh_interval) {
@@ -121,6 +125,7 @@ impl Leader {
             )));
         }
         let (id, spec) = (request.volume.clone(), VolumeSpec::from_json(&request.spec)?);
+        spec.check()?;
         // Setting up TLS reads files.
         let volume =
             tokio::task::spawn_blocking(move || open(&id, 0, spec, Some(request.credentials.unwrap_or_default())));
@@ -177,6 +182,7 @@ impl Leader {
         state.pipeline.propose(changes);
         state.volumes.remove(&id);
         state.health.remove(&id);
+        state.loads.drop_volume(&id);
         state.leases.broadcast(&Kind::VolumeChanged(id), now());
         Ok(pb::Empty {})
     }

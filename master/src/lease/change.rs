@@ -69,6 +69,17 @@ impl Leases {
         known.unacknowledged == 0
     }
 
+    /// Tells every node. The change that is returned is clear once each has acknowledged it or run out.
+    pub fn announce(&mut self, event: &Kind, now: Instant) -> ChangeId {
+        self.last_change += 1;
+        let change = self.changes.entry(self.last_change).or_default();
+        for session in self.sessions.values_mut().filter(|session| session.standing != Standing::Away) {
+            session.push(event.clone(), Some(self.last_change), now);
+            change.unacknowledged += 1;
+        }
+        self.last_change
+    }
+
     pub fn is_clear(&self, change: ChangeId) -> bool {
         self.changes.get(&change).is_none_or(|change| change.unacknowledged == 0)
     }

@@ -1,6 +1,9 @@
 //! Owners, modes, times and extended attributes. The source never sees them.
 
-use larder_protocol::{Error, Result, pb};
+use larder_protocol::{
+    Error, Result, pb,
+    policy::{TTL_ACTION_ATTRIBUTE, TTL_ATTRIBUTE, Ttl},
+};
 
 use super::{Txn, refuse};
 
@@ -30,6 +33,7 @@ impl Txn<'_> {
         if set.name.is_empty() || set.name.len() > MAX_XATTR_NAME {
             return refuse(libc::ERANGE);
         }
+        set.value.iter().try_for_each(|value| Ttl::check_attribute(&self.volume.spec, &set.name, value))?;
         let xattrs = &mut node.inode.xattrs;
         match (&set.value, xattrs.remove(&set.name)) {
             (None, None) => return refuse(libc::ENODATA),
@@ -44,6 +48,12 @@ impl Txn<'_> {
             return Err(Error::new(libc::ENOSPC, "a file's extended attributes are limited to 128 KiB in all"));
         }
         node.inode.ctime = self.now;
+        if [TTL_ATTRIBUTE, TTL_ACTION_ATTRIBUTE].contains(&&*set.name) {
+            self.reschedule(&mut node)?;
+            if node.inode.is_dir() {
+                self.mark_expiries_stale();
+            }
+        }
         self.put(node)
     }
 }

@@ -96,6 +96,7 @@ impl Txn<'_> {
     pub fn adopt(&self, node: &mut Node, object: &pb::Object) {
         node.inode.content = Some(self.content_of(object));
         (node.inode.mtime, node.inode.ctime) = (self.time_or_now(object.mtime), self.now);
+        (node.since, node.due) = (0, 0);
     }
 
     /// Removes a directory that the source no longer has, unless something of ours is in it.

@@ -165,6 +165,21 @@ impl VolumeKeys {
         self.all().tag(b'q')
     }
 
+    /// By time and inode.
+    pub fn expiries(self) -> Key {
+        self.all().tag(b'x')
+    }
+
+    /// A stamp, while some of `expiries` may be too late.
+    pub fn stale_expiries(self) -> Key {
+        self.all().tag(b's')
+    }
+
+    /// By id: `LoadRecord`.
+    pub fn loads(self) -> Key {
+        self.all().tag(b'j')
+    }
+
     /// The inode of the conflict copy that was made of this content.
     pub fn alias(self, content: ContentId) -> Key {
         self.all().tag(b'l').number(content.high).number(content.low)

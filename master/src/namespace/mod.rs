@@ -4,6 +4,8 @@
 //! queue's indexes change all follow from comparing inodes before and after, so no operation can forget them.
 
 mod attributes;
+mod burial;
+mod expiry;
 mod import;
 pub mod keys;
 mod mutate;
@@ -12,6 +14,7 @@ pub mod records;
 pub mod tests;
 mod tree;
 mod txn;
+mod walk;
 
 use std::{cell::Cell, collections::BTreeSet};
 
@@ -20,6 +23,7 @@ use larder_protocol::{Error, Ino, Result, pb, policy::VolumeSpec};
 use larder_source::Source;
 pub use tree::check_name;
 pub use txn::Txn;
+pub use walk::{STRIDE_BYTES, STRIDE_FILES};
 
 use self::records::{Counters, Job};
 use crate::storage::Changes;
@@ -129,5 +133,8 @@ pub struct Effects {
     /// The look at the source that this change takes in, which it therefore does not disturb; or 0.
     pub observer: u64,
     pub removed_directories: Vec<Ino>,
+    pub evicted: Vec<pb::FileVersion>,
+    /// Inodes whose TTL has ended, with their names and what came of it.
+    pub expired: Vec<(Ino, String, &'static str)>,
     pub notices: Vec<pb::Notice>,
 }

@@ -17,11 +17,14 @@ const MAX_TARGET: usize = 4095;
 const MAX_HOLDERS: usize = 16;
 
 impl Txn<'_> {
+    pub(super) fn check_writable(&self) -> Result<()> {
+        let unwritable = self.volume.source.as_ref().is_ok_and(|source| !source.can_write());
+        if self.volume.spec.read_only || unwritable { refuse(libc::EROFS) } else { Ok(()) }
+    }
+
     pub fn mutate(&mut self, change: &Change) -> Plan<pb::MutateReply> {
-        let volume = self.volume;
-        let unwritable = volume.source.as_ref().is_ok_and(|source| !source.can_write());
-        if (volume.spec.read_only || unwritable) && !matches!(change, Change::Sync(_)) {
-            return refuse(libc::EROFS);
+        if !matches!(change, Change::Sync(_)) {
+            self.check_writable()?;
         }
         match change {
             Change::Create(create) => self.create(create)?,
@@ -37,6 +40,16 @@ impl Txn<'_> {
     }
 
     fn check_new_name(&self, parent: &Node, name: &str) -> Result<()> {
+        if self.is_hidden(&parent.inode.name) {
+            return refuse(libc::ENOENT);
+        }
+        if self.is_hidden(name) {
+            return Err(Error::invalid(format!("{name:?} is the name of a deleted file, while softDelete is on")));
+        }
+        self.check_source_name(parent, name)
+    }
+
+    pub(super) fn check_source_name(&self, parent: &Node, name: &str) -> Result<()> {
         check_name(name)?;
         if self.volume.has_source() { self.volume.source()?.check_name(&self.key_of(parent)?, name) } else { Ok(()) }
     }
@@ -73,6 +86,7 @@ impl Txn<'_> {
     fn add(&mut self, mut node: Node) -> Result<()> {
         self.attach(node.inode.parent, &node.inode.name, &node, None)?;
         self.enqueue(&mut node, self.stamp());
+        self.restart_clock(&mut node)?;
         self.put(node)
     }
 
@@ -83,21 +97,25 @@ impl Txn<'_> {
             (false, false) => Ok(()),
             (false, true) => refuse(libc::EISDIR),
             (true, false) => refuse(libc::ENOTDIR),
-            (true, true) if !self.children(place.ino, 0, 1)?.is_empty() => refuse(libc::ENOTEMPTY),
+            (true, true) if !self.shown_children(place.ino, 0, 1)?.is_empty() => refuse(libc::ENOTEMPTY),
             (true, true) if node.dir.partial => Err(Halt::List(place.ino)),
             (true, true) => Ok(()),
         }
     }
 
     fn remove(&mut self, remove: &pb::Remove) -> Plan<()> {
-        let Some(place) = self.resolve(remove.parent, &remove.name)? else { return refuse(libc::ENOENT) };
+        let Some(place) = self.resolve_shown(remove.parent, &remove.name)? else { return refuse(libc::ENOENT) };
         self.check_removable(place, remove.directory)?;
+        let node = self.node(place.ino)?;
+        if self.volume.spec.soft_delete && (node.inode.is_file() || !self.children(place.ino, 0, 1)?.is_empty()) {
+            return self.bury(remove.parent, &remove.name, place);
+        }
         self.unlink(remove.parent, &remove.name, place)?;
         Ok(self.keep_if_empty(remove.parent)?)
     }
 
     fn rename(&mut self, rename: &pb::Rename) -> Plan<()> {
-        let Some(place) = self.resolve(rename.parent, &rename.name)? else { return refuse(libc::ENOENT) };
+        let Some(place) = self.resolve_shown(rename.parent, &rename.name)? else { return refuse(libc::ENOENT) };
         let (is_dir, new_parent) = (self.node(place.ino)?.inode.is_dir(), self.directory(rename.new_parent)?);
         self.check_new_name(&new_parent, &rename.new_name)?;
         let victim = self.resolve(rename.new_parent, &rename.new_name)?;
@@ -112,7 +130,11 @@ impl Txn<'_> {
                 return Ok(());
             }
             self.check_removable(victim, is_dir)?;
-            self.unlink(rename.new_parent, &rename.new_name, victim)?;
+            if is_dir && !self.children(victim.ino, 0, 1)?.is_empty() {
+                self.bury(rename.new_parent, &rename.new_name, victim)?;
+            } else {
+                self.unlink(rename.new_parent, &rename.new_name, victim)?;
+            }
         }
         self.move_name(rename, place, victim.map(|victim| victim.cookie))?;
         Ok(self.keep_if_empty(rename.parent)?)
@@ -123,12 +145,21 @@ impl Txn<'_> {
         self.detach(rename.parent, &rename.name, place)?;
         let mut node = self.node(place.ino)?;
         self.attach(rename.new_parent, &rename.new_name, &node, cookie)?;
+        let old_ttl = (rename.parent != rename.new_parent).then(|| self.ttl_of(&node)).transpose()?;
         let moved = (rename.new_parent, rename.new_name.clone());
         match node.links.iter_mut().find(|link| link.parent == rename.parent && link.name == rename.name) {
             Some(link) => (link.parent, link.name) = moved,
             None => (node.inode.parent, node.inode.name) = moved,
         }
         node.inode.ctime = self.now;
+        if let Some(old_ttl) = old_ttl
+            && old_ttl != self.ttl_of(&node)?
+        {
+            self.reschedule(&mut node)?;
+            if node.inode.is_dir() {
+                self.mark_expiries_stale();
+            }
+        }
         self.displace(node, self.stamp())
     }
 
@@ -154,6 +185,9 @@ impl Txn<'_> {
 
     fn publish(&mut self, publish: &pb::Publish) -> Result<pb::MutateReply> {
         let mut node = self.node(publish.ino)?;
+        if self.is_hidden(&node.inode.name) {
+            return refuse(libc::ENOENT);
+        }
         let (Some(old), Some(id)) = (node.content().cloned(), publish.content) else { return refuse(libc::EINVAL) };
         if publish.holders.len() > MAX_HOLDERS || i64::try_from(publish.size).is_err() {
             return refuse(libc::EINVAL);
@@ -172,6 +206,7 @@ impl Txn<'_> {
         node.inode.ctime = node.inode.ctime.max(publish.mtime.min(self.now));
         (node.inode.mtime, node.unpublished) = (publish.mtime, false);
         self.enqueue(&mut node, self.stamp());
+        self.restart_clock(&mut node)?;
         self.put(node)?;
         Ok(pb::MutateReply { inodes: vec![self.node(publish.ino)?.inode], ..Default::default() })
     }

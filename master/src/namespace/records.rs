@@ -112,6 +112,27 @@ pub struct Node {
     pub alias: Option<pb::ContentId>,
     #[prost(message, required, tag = "12")]
     pub dir: Directory,
+    /// When it was cached or last written, or 0 if its TTL is not running.
+    #[prost(int64, tag = "13")]
+    pub since: i64,
+    /// Its place in the index of expiries, or 0.
+    #[prost(uint64, tag = "14")]
+    pub due: u64,
+    #[prost(enumeration = "Export", tag = "15")]
+    pub export: i32,
+    #[prost(string, tag = "16")]
+    pub ttl_result: String,
+}
+
+/// How a TTL action wants a file written to the source.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, prost::Enumeration)]
+pub enum Export {
+    None = 0,
+    IfAbsent = 1,
+    /// As a conflict copy if need be. Then its copies are evicted.
+    Beside = 2,
+    /// Whatever is there. Then its copies are evicted.
+    Overwrite = 3,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -143,6 +164,13 @@ pub struct Directory {
     /// After a rename, children up to this cookie have been queued.
     #[prost(uint64, tag = "9")]
     pub expanded: u64,
+}
+
+impl Directory {
+    /// Something has been learnt of it from the source, which may be out of date by now.
+    pub fn is_comparable(&self) -> bool {
+        self.prefix.is_some() && !(self.partial && self.checked == 0)
+    }
 }
 
 impl Node {
@@ -212,6 +240,33 @@ pub struct Job {
     /// It only moves an object out of another's way.
     #[prost(bool, tag = "5")]
     pub parking: bool,
+    /// A TTL action asked for it, so it is not tried for ever.
+    #[prost(bool, tag = "6")]
+    pub export: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct LoadRecord {
+    #[prost(message, required, tag = "1")]
+    pub load: pb::Load,
+    /// What its paths led to.
+    #[prost(uint64, repeated, tag = "2")]
+    pub tops: Vec<Ino>,
+    #[prost(string, tag = "3")]
+    pub reader: String,
+    /// One for each place that it loads to.
+    #[prost(message, repeated, tag = "4")]
+    pub lanes: Vec<LoadLane>,
+}
+
+/// All files before this place have been loaded.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct LoadLane {
+    /// An index into `LoadRecord::tops`.
+    #[prost(uint32, tag = "1")]
+    pub top: u32,
+    #[prost(message, required, tag = "2")]
+    pub cursor: pb::Cursor,
 }
 
 #[derive(Clone, PartialEq, Message)]

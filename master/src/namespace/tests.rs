@@ -42,6 +42,8 @@ pub struct Fixture {
     pub jobs: BTreeMap<u64, Job>,
     pub settled: Vec<(pb::ContentId, Fate)>,
     pub touched: Touched,
+    pub evicted: Vec<Ino>,
+    pub now: i64,
     sequence: Sequence,
 }
 
@@ -88,14 +90,24 @@ impl Fixture {
         let spec = VolumeSpec { source: bucket.is_some().then_some(spec), ..Default::default() };
         let volume = Volume { id: "v".into(), root: sequence.next_ino(), spec, source, credentials: None };
         let (rows, nodes, jobs, settled, touched) = Default::default();
-        let mut fixture =
-            Self { rows, volume, nodes, bucket: bucket.unwrap_or_default(), jobs, settled, touched, sequence };
+        let mut fixture = Self {
+            rows,
+            volume,
+            nodes,
+            bucket: bucket.unwrap_or_default(),
+            jobs,
+            settled,
+            touched,
+            evicted: Vec::new(),
+            now: 1,
+            sequence,
+        };
         fixture.change(|txn| txn.make_root());
         fixture
     }
 
     fn try_change<T>(&mut self, plan: impl FnOnce(&mut Txn) -> Plan<T>) -> Plan<T> {
-        let mut txn = Txn::new(&self.rows, &self.volume, &self.nodes, &self.sequence, 1);
+        let mut txn = Txn::new(&self.rows, &self.volume, &self.nodes, &self.sequence, self.now);
         let (value, effects) = (plan(&mut txn)?, txn.finish());
         self.rows.extend(effects.changes);
         self.settled.extend(effects.settled.iter().map(|(settled, _)| (settled.content.unwrap(), settled.fate())));
@@ -104,6 +116,7 @@ impl Fixture {
             self.jobs.extend(job.map(|job| (id, job)));
         }
         self.touched = effects.touched;
+        self.evicted.extend(effects.evicted.iter().map(|file| file.ino));
         Ok(value)
     }
 

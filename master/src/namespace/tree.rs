@@ -127,6 +127,9 @@ impl Txn<'_> {
         let now = self.now;
         let partial = self.update(parent, |parent| {
             (parent.inode.mtime, parent.inode.ctime) = (now, now);
+            if parent.since != 0 {
+                parent.since = now;
+            }
             parent.dir.partial
         })?;
         if partial {
@@ -139,7 +142,9 @@ impl Txn<'_> {
     pub(super) fn detach(&mut self, parent: Ino, name: &str, place: Place) -> Result<()> {
         let (node, now) = (self.node(place.ino)?, self.now);
         let counts_links = node.inode.is_dir() && !self.volume.has_source();
-        let partial = self.update(parent, |Node { inode, dir, .. }| {
+        let partial = self.update(parent, |Node { inode, dir, due, .. }| {
+            // If its TTL has ended, it has waited only for its entries to go.
+            *due = (*due).min(now as u64);
             dir.stored -= u64::from(node.is_stored_kind());
             inode.nlink -= u32::from(counts_links);
             (inode.mtime, inode.ctime) = (now, now);
@@ -171,7 +176,7 @@ impl Txn<'_> {
         }
         self.claim_for(&node)?;
         self.write(keys::orphans().number(place.ino), &());
-        (node.inode.nlink, node.queued, node.again) = (0, 0, 0);
+        (node.inode.nlink, node.queued, node.again, node.since, node.due) = (0, 0, 0, 0, 0);
         self.put(node)
     }
 

@@ -119,6 +119,7 @@ impl<'a> Txn<'a> {
             new.inode.revision = self.stamp();
         }
         self.reindex(old.as_ref(), new.as_ref())?;
+        self.reindex_expiry(ino, old.as_ref().map_or(0, |old| old.due), new.as_ref().map_or(0, |new| new.due));
         self.settle_content(old.as_ref(), new.as_ref());
         self.written.entry(ino).or_insert((old, None)).1 = new;
         Ok(())
@@ -159,7 +160,7 @@ impl<'a> Txn<'a> {
     /// The names and inodes that have changed, as they are now.
     pub fn reply(&self) -> Result<pb::MutateReply> {
         let mut reply = pb::MutateReply::default();
-        for (parent, name) in self.names.keys() {
+        for (parent, name) in self.names.keys().filter(|(_, name)| !self.is_hidden(name)) {
             let entry = self.place(*parent, name)?.map(|place| self.entry(name.clone(), place)).transpose()?;
             reply.names.push(pb::NameChange { parent: *parent, name: name.clone(), entry });
         }
@@ -170,7 +171,9 @@ impl<'a> Txn<'a> {
                 (Some(old), None) => {
                     reply.inodes.push(pb::Inode { nlink: 0, revision: self.stamp(), ..old.inode.clone() })
                 }
-                (Some(old), Some(new)) if !looks_same(&old.inode, &new.inode) => reply.inodes.push(new.inode.clone()),
+                (Some(old), Some(new)) if !looks_same(&old.inode, &new.inode) => {
+                    reply.inodes.push(self.shown(new.inode.clone()))
+                }
                 _ => {}
             }
             if new.as_ref().is_some_and(|new| new.inode.nlink == 0) && self.in_use.contains(ino) {

@@ -10,7 +10,7 @@ use super::{Lane, Subject};
 use crate::namespace::{
     Txn,
     keys::{self, Key},
-    records::{self, Claim, Job, Node},
+    records::{self, Claim, Export, Job, Node},
 };
 
 /// Children queued in one transaction.
@@ -129,7 +129,7 @@ impl Txn<'_> {
             self.unclaim(&key)?;
             return self.put(Node { queued: 0, foreign: false, ..node }).map(|()| Step::Done);
         }
-        let target = Some(pb::Target { key: key.clone(), expected, overwrite: false });
+        let target = Some(pb::Target { key: key.clone(), expected, overwrite: node.export() == Export::Overwrite });
         let kind = if content.dirty {
             Kind::Put(pb::PutTask { ino, content: Some(content), target })
         } else {
@@ -187,10 +187,11 @@ impl Txn<'_> {
             return Ok(Step::Task(claim.task));
         }
         let Some(garbage) = claim.garbage else { return self.evict(claim.owner, descent) };
+        let job = Job { since: claim.since, keys: vec![key.to_owned()], ..Job::default() };
         if key.ends_with('/') {
             return match self.first_claim(&Key::after(&self.keys.claims().text(key)), key)? {
                 Some((below, claim)) => self.vacate_or_retry(&below, claim, descent),
-                None => self.start(Kind::RemoveDirectory(garbage.key), 0, claim.since, vec![key.to_owned()], false),
+                None => self.start(Kind::RemoveDirectory(garbage.key), job).map(Step::Task),
             };
         }
         // Replacing it takes one request, and never leaves the key empty.
@@ -201,7 +202,7 @@ impl Txn<'_> {
         {
             return self.advance_node(heir, descent);
         }
-        self.start(Kind::Delete(pb::DeleteTask { object: Some(garbage) }), 0, claim.since, vec![key.to_owned()], false)
+        self.start(Kind::Delete(pb::DeleteTask { object: Some(garbage) }), job).map(Step::Task)
     }
 
     /// Gets what `owner` has in the source out of the way: to where it belongs if that can be, or else aside.
@@ -250,23 +251,23 @@ impl Txn<'_> {
 
     fn start_for(&mut self, mut node: Node, kind: Kind, target: String, parking: bool) -> Result<Step> {
         let base = node.own_object().map(|object| object.key.clone()).filter(|key| *key != target);
-        node.uploading = node.dirty_content().filter(|_| !parking).and_then(|content| content.id);
+        let keys = [target].into_iter().chain(base).collect();
         let since = if node.queued == 0 { self.stamp() } else { node.queued };
-        let step = self.start(kind, node.inode.ino, since, [target].into_iter().chain(base).collect(), parking)?;
-        if let Step::Task(id) = step {
-            (node.task, node.again) = (id, 0);
-        }
-        self.put(node).map(|()| step)
+        let export = !parking && node.export() != Export::None;
+        node.uploading = node.dirty_content().filter(|_| !parking).and_then(|content| content.id);
+        node.task = self.start(kind, Job { ino: node.inode.ino, since, keys, parking, export, ..Job::default() })?;
+        let step = Step::Task(node.task);
+        self.put(Node { again: 0, ..node }).map(|()| step)
     }
 
-    fn start(&mut self, kind: Kind, ino: Ino, since: u64, keys: Vec<String>, parking: bool) -> Result<Step> {
+    fn start(&mut self, kind: Kind, job: Job) -> Result<u64> {
         let id = self.sequence.stamp(self.now);
-        for key in &keys {
+        for key in &job.keys {
             self.change_claim(key, |claim| claim.task = id)?;
         }
         let task = pb::Task { id, volume: self.volume.id.clone(), repeat: false, kind: Some(kind) };
-        self.put_job(Job { task, ino, since, keys, parking });
-        Ok(Step::Task(id))
+        self.put_job(Job { task, ..job });
+        Ok(id)
     }
 
     pub(super) fn put_job(&mut self, job: Job) {

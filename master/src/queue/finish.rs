@@ -9,7 +9,7 @@ use larder_source::Found;
 use super::Subject;
 use crate::namespace::{
     Txn, keys,
-    records::{Job, Node},
+    records::{Export, Job, Node},
 };
 
 /// What is known for sure of a task.
@@ -21,6 +21,8 @@ pub enum Ended {
     Done,
     /// It changed nothing, and is no longer wanted.
     Dropped,
+    /// It is an export, and its retries have run out, for this reason.
+    GivenUp(String),
     /// The target was not as expected: this is there.
     Conflict(Option<Found>),
     /// The object to copy has changed outside: this is there.
@@ -61,7 +63,7 @@ impl Txn<'_> {
             return Ok(());
         }
         // Going back into the queue at each rewrite would keep a busy file from ever being uploaded.
-        if let Some(node) = self.beneficiary(&job)?
+        if let Some(node) = self.beneficiary(&job)?.filter(|_| !job.export)
             && let Some(Kind::Put(put)) = &mut job.task.kind
             && let Some(old) = std::mem::replace(&mut put.content, node.content().cloned())
         {
@@ -117,9 +119,17 @@ impl Txn<'_> {
             (Ended::Done, _) if job.ino == 0 => self.unclaim(&job.keys[0]),
             (Ended::Done, Some(mut node)) => {
                 node.dir.marked = true;
+                self.conclude_export(&mut node);
                 self.leave_if_in_place(node)
             }
-            (Ended::Conflict(found), node) => self.conflict(&job, node, found.as_ref()),
+            (Ended::Conflict(found), _) => self.conflict(&job, found.as_ref()),
+            (Ended::GivenUp(cause), Some(mut node)) if node.export() != Export::None => {
+                let message = format!("{} expired, but stays in the cache alone for another TTL: {cause}", job.keys[0]);
+                self.notice("ExportFailed", message)?;
+                self.restart_clock(&mut node)?;
+                self.record_expiry(&mut node, "failed");
+                self.put(node)
+            }
             (Ended::Lost(object), Some(node)) => self.lost(&job, node, object.as_ref()),
             _ => Ok(()),
         }
@@ -133,6 +143,7 @@ impl Txn<'_> {
         content.object = Some(object);
         if job.content().is_some_and(|put| put.id == content.id) {
             (content.dirty, content.holders) = (false, Vec::new());
+            self.conclude_export(&mut node);
         }
         node.foreign = false;
         self.claim_for(&node)?;
@@ -141,6 +152,16 @@ impl Txn<'_> {
             node.queued = again;
         }
         self.leave_if_in_place(node)
+    }
+
+    fn conclude_export(&mut self, node: &mut Node) {
+        match node.export() {
+            Export::None => return,
+            Export::IfAbsent => {}
+            Export::Beside | Export::Overwrite => self.evict_copies(node),
+        }
+        node.set_export(Export::None);
+        self.record_expiry(node, "exported");
     }
 
     /// Stores the node, and takes it out of the queue if that needs no task.
@@ -160,24 +181,46 @@ impl Txn<'_> {
         self.advance(&Subject::Inode(node.inode.ino), true).map(drop)
     }
 
-    /// The source's object stays, and ours is stored beside it.
-    fn conflict(&mut self, job: &Job, node: Option<Node>, found: Option<&Found>) -> Result<()> {
+    fn conflict(&mut self, job: &Job, found: Option<&Found>) -> Result<()> {
         let key = &job.keys[0];
-        self.unclaim(key)?;
-        if let Some(node) = node.filter(|node| node.own_object().is_some_and(|object| object.key == *key)) {
+        self.disown(job.ino, key)?;
+        let (Some(mut node), Some(found), false) = (self.beneficiary(job)?, found, job.parking) else { return Ok(()) };
+        if node.export() != Export::IfAbsent {
+            return self.step_aside(job.ino, key, found, "changed in the source while a write to it waited");
+        }
+        node.set_export(Export::None);
+        self.record_expiry(&mut node, "skipped");
+        self.put(node)
+    }
+
+    /// What is at `key` is no longer ours to replace or delete.
+    fn disown(&mut self, ino: Ino, key: &str) -> Result<()> {
+        if let Some(node) =
+            self.find_node(ino)?.filter(|node| node.own_object().is_some_and(|object| object.key == key))
+        {
             self.put(Node { foreign: true, ..node })?;
         }
-        let (Some(node), Some(_), false) = (self.beneficiary(job)?, found, job.parking) else { return Ok(()) };
+        self.unclaim(key)
+    }
+
+    /// The source's object keeps the name, and ours is stored beside it.
+    pub fn step_aside(&mut self, ino: Ino, key: &str, theirs: &Found, why: &str) -> Result<()> {
+        self.disown(ino, key)?;
+        let node = self.node(ino)?;
         let (parent, name) = (node.inode.parent, node.inode.name.clone());
         let Some(place) = self.place(parent, &name)? else { return Ok(()) };
         let new_name = self.conflict_name(&node, node.content().map(pb::Content::content_id).unwrap_or_default())?;
-        let message =
-            format!("{key} changed in the source while a write to it waited; the write is kept as {new_name}");
-        self.notice("ConflictCopy", message)?;
+        self.notice("ConflictCopy", format!("{key} {why}; what was written here is kept as {new_name}"))?;
         let rename = pb::Rename { parent, name, new_parent: parent, new_name, no_replace: true };
         self.move_name(&rename, place, None)?;
-        if self.node(parent)?.dir.prefix.is_some_and(|prefix| prefix + &rename.name == *key) {
-            self.observe(parent, &rename.name, key, found)?;
+        self.give_back(parent, &rename.name, key, Some(theirs))
+    }
+
+    /// Shows what the source has under a name that has become free.
+    pub fn give_back(&mut self, parent: Ino, name: &str, key: &str, found: Option<&Found>) -> Result<()> {
+        self.unclaim(key)?;
+        if self.node(parent)?.dir.prefix.is_some_and(|prefix| prefix + name == key) {
+            self.observe(parent, name, key, found)?;
         }
         Ok(())
     }

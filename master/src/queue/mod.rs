@@ -8,9 +8,9 @@
 mod advance;
 pub mod dispatch;
 mod finish;
-#[cfg(test)]
-mod model;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub use advance::Step;
 pub use finish::Ended;
@@ -20,12 +20,12 @@ pub use survey::{Pending, Survey};
 use crate::namespace::{
     Txn,
     keys::Key,
-    records::{Claim, Node, Usage},
+    records::{Claim, Export, Node, Usage},
 };
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lane {
-    /// Renames and deletes of what the source has.
+    /// Renames and deletes of what the source has, and what a TTL action exports.
     Moves,
     /// What it has never seen. In `cache` mode this lane moves only under a flush.
     Writes,
@@ -40,7 +40,8 @@ pub enum Subject {
 
 impl Node {
     fn lane(&self) -> Lane {
-        if self.dirty_content().is_some() || self.dir.made { Lane::Writes } else { Lane::Moves }
+        let unsent = self.dirty_content().is_some() || self.dir.made;
+        if unsent && self.export() == Export::None { Lane::Writes } else { Lane::Moves }
     }
 }
 
@@ -145,6 +146,10 @@ impl Txn<'_> {
 
     pub fn is_claimed(&self, key: &str) -> Result<bool> {
         Ok(self.claim(key)?.is_some())
+    }
+
+    pub fn garbage_at(&self, key: &str) -> Result<Option<pb::Object>> {
+        Ok(self.claim(key)?.and_then(|claim| claim.garbage))
     }
 
     fn change_claim(&mut self, key: &str, change: impl FnOnce(&mut Claim)) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Real masters in this process, on Unix sockets, with a local folder as the source.
 
 mod leases;
+mod lifecycle;
 mod node;
 mod replicas;
 mod sources;
@@ -20,7 +21,7 @@ use larder_protocol::{
     client::Masters,
     net::{Listener, Network},
     pb,
-    policy::{SourceSpec, VolumeSpec},
+    policy::{SourceSpec, TtlChecker, VolumeSpec},
 };
 use tempfile::TempDir;
 use tokio::{runtime::Runtime, task::JoinHandle, time::Instant};
@@ -91,7 +92,11 @@ impl Cluster {
 
     fn start(&mut self, id: u64, replicas: u64) {
         let (own, peers) = (address(&self.dir, id), (0..replicas).map(|id| (id, address(&self.dir, id))).collect());
-        let config = Config { id, peers, lease: self.lease, ..Config::single(self.state_dir(id), own.clone()) };
+        let often = Duration::from_millis(100);
+        let ttl_checker =
+            TtlChecker { interval: often, bucket_interval: often, retry_interval: often, ..Default::default() };
+        let config =
+            Config { id, peers, lease: self.lease, ttl_checker, ..Config::single(self.state_dir(id), own.clone()) };
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
         let stop = CancellationToken::new();
         let (stopped, ready) = (stop.clone(), config.ready.clone());

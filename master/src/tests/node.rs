@@ -30,7 +30,7 @@ pub struct Shared {
 pub struct Node {
     pub root: Ino,
     pub shared: Arc<Shared>,
-    masters: Masters,
+    pub masters: Masters,
     _keeping: AbortOnDropHandle<Result<()>>,
 }
 
@@ -70,7 +70,8 @@ async fn keep_session(masters: Masters, shared: Arc<Shared>) -> Result<()> {
 impl Node {
     pub async fn join(cluster: &Cluster, id: &str) -> Self {
         let (masters, shared) = (cluster.masters.clone(), Arc::new(Shared::default()));
-        let member = pb::Member { id: id.into(), host: id.into(), address: id.into(), ..Default::default() };
+        let member =
+            pb::Member { id: id.into(), host: id.into(), address: id.into(), capacity: 1000, ..Default::default() };
         shared.request.lock().member = Some(member);
         let _keeping = AbortOnDropHandle::new(tokio::spawn(keep_session(masters.clone(), shared.clone())));
         let get =

@@ -1,0 +1,93 @@
+//! The commands that load, invalidate and undelete.
+
+use larder_protocol::{
+    Error, Result,
+    control::{Invalidated, Job},
+    pb::{self, Inode},
+};
+
+use super::Mount;
+
+/// One answer has room for about this many.
+const MAX_JOBS: usize = 100;
+const MAX_PATHS: usize = 4;
+const ANSWER_BYTES: usize = 48 << 10;
+
+fn job(load: pb::Load) -> Job {
+    let mut job = Job::from(load);
+    job.paths.truncate(MAX_PATHS);
+    job
+}
+
+impl Mount {
+    pub(super) async fn load(&self, top: &Inode) -> Result<Job> {
+        // Their sizes and contents are what the master would hand out.
+        self.volume.publish_below(top.ino).await?;
+        self.volume.start_load(top.ino, false).await.map(job)
+    }
+
+    /// All of them if `id` is empty. A claim that is one folder of a volume sees only its own.
+    async fn loads_under(&self, top: &Inode, id: &str) -> Result<Vec<pb::Load>> {
+        let request = &pb::LoadRef { volume: self.volume.id.clone(), id: id.into() };
+        let mut loads =
+            self.volume.lifecycle(|mut master| async move { master.list_loads(request.clone()).await }).await?.loads;
+        let path = self.volume.names.path(top).await?;
+        let inside = |other: &String| {
+            other.strip_prefix(&path).is_some_and(|rest| path.is_empty() || rest.is_empty() || rest.starts_with('/'))
+        };
+        loads.retain(|load| load.paths.iter().all(inside));
+        Ok(loads)
+    }
+
+    pub(super) async fn jobs(&self, top: &Inode) -> Result<Vec<Job>> {
+        let mut loads = self.loads_under(top, "").await?;
+        // What a person started, and what still runs, must not be crowded out.
+        loads.sort_by_key(|load| (load.ended != 0, load.automatic, -load.started));
+        let mut bytes = 0;
+        let fits = |load: &pb::Load| {
+            bytes += 256 + load.message.len() + load.paths.iter().take(MAX_PATHS).map(String::len).sum::<usize>();
+            bytes < ANSWER_BYTES
+        };
+        let mut loads: Vec<_> = loads.into_iter().take(MAX_JOBS).take_while(fits).collect();
+        loads.sort_by_key(|load| load.started);
+        Ok(loads.into_iter().map(job).collect())
+    }
+
+    pub(super) async fn job(&self, top: &Inode, id: &str) -> Result<Job> {
+        let unknown = || Error::new(libc::ENOENT, format!("there is no job {id:?}; `larder jobs` lists them"));
+        self.loads_under(top, id).await?.into_iter().find(|load| load.id == id).map(job).ok_or_else(unknown)
+    }
+
+    pub(super) async fn cancel(&self, top: &Inode, id: &str) -> Result<Job> {
+        let request = &pb::LoadRef { volume: self.volume.id.clone(), id: self.job(top, id).await?.id };
+        self.volume.lifecycle(|mut master| async move { master.cancel_load(request.clone()).await }).await.map(job)
+    }
+
+    pub(super) async fn invalidate_subtree(
+        &self,
+        top: &Inode,
+        tag: Option<String>,
+        from: Option<(u64, u64)>,
+    ) -> Result<Invalidated> {
+        let from = from.map(|(directory, after)| pb::Cursor { directory, after });
+        let request =
+            &pb::InvalidateRequest { volume: self.volume.id.clone(), ino: top.ino, tag: tag.unwrap_or_default(), from };
+        let reply = self.volume.lifecycle(|mut master| async move { master.invalidate(request.clone()).await }).await?;
+        Ok(Invalidated { files: reply.files, next: reply.next.map(|next| (next.directory, next.after)) })
+    }
+
+    pub(super) async fn undelete(&self, directory: &Inode, path: String) -> Result<()> {
+        let name = path.split('/').find(|name| !name.is_empty()).unwrap_or_default().to_owned();
+        let request = &pb::UndeleteRequest { volume: self.volume.id.clone(), directory: directory.ino, path };
+        self.volume.lifecycle(|mut master| async move { master.undelete(request.clone()).await }).await?;
+        let names =
+            [format!("{name}.del"), name].map(|name| pb::NameChange { parent: directory.ino, name, entry: None });
+        self.volume.send_names(&names).await
+    }
+
+    pub(super) async fn source_url(&self, inode: &Inode) -> Result<Option<String>> {
+        let Some(source) = self.volume.spec().source.clone() else { return Ok(None) };
+        let url = format!("{}/{}", source.url.trim_end_matches('/'), self.volume.names.path(inode).await?);
+        Ok(Some(url.strip_suffix('/').unwrap_or(&url).to_owned()))
+    }
+}

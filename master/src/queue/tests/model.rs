@@ -1,0 +1,103 @@
+//! Random changes, and tasks in random order, must leave the bucket equal to the namespace.
+
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+
+use super::*;
+
+fn under(tree: &Tree, path: &str) -> Tree {
+    let inside = |key: &String| key == path || key.starts_with(&format!("{path}/"));
+    tree.iter().filter(|(key, _)| inside(key)).map(|(key, size)| (key.clone(), *size)).collect()
+}
+
+fn random_history(seed: u64) {
+    let rng = &mut StdRng::seed_from_u64(seed);
+    let mut world =
+        World::new(&[("a/a/a", 1), ("a/a/b", 2), ("a/b/", 0), ("a/c", 3), ("b/a/c/a", 4), ("b/b", 5), ("c", 6)]);
+    world.fs.volume.spec.write_mode = if seed.is_multiple_of(4) { WriteMode::Cache } else { WriteMode::AsyncThrough };
+    let (mut model, uploads) = (world.bucket(), rng.random_range(2..30));
+    for size in 100..400 {
+        let mut path = || {
+            let existing: Vec<_> = [""].into_iter().chain(model.keys().map(|key| &**key)).collect();
+            let (base, name) = (*existing.choose(rng).unwrap(), ["a", "b", "c"].choose(rng).unwrap());
+            let extend = base.is_empty() || base.ends_with('/') && rng.random_bool(0.6);
+            if extend { format!("{base}{name}") } else { base.trim_end_matches('/').to_owned() }
+        };
+        let (path, other) = (path(), path());
+        let (parent, name) = world.parent(&path).unwrap();
+        let (old, is_dir) = (under(&model, &path), model.contains_key(&format!("{path}/")));
+        match rng.random_range(0..16 + uploads) {
+            0..3 => {
+                assert_eq!(world.write(&path, size), !is_dir);
+                model.extend((!is_dir).then_some((path, size)));
+            }
+            3..5 => {
+                assert_eq!(world.fs.mutate(create(parent, name, DIR)).is_ok(), old.is_empty());
+                model.extend(old.is_empty().then(|| (format!("{path}/"), 0)));
+            }
+            5..7 => {
+                assert_eq!(world.fs.mutate(remove(parent, name, is_dir)).is_ok(), old.len() == 1);
+                model.retain(|key, _| old.len() != 1 || !old.contains_key(key));
+            }
+            7..12 if path != other => {
+                let victim = under(&model, &other);
+                let fits = victim.is_empty() || victim.len() == 1 && model.contains_key(&format!("{other}/")) == is_dir;
+                let legal = !old.is_empty() && fits && !other.starts_with(&format!("{path}/"));
+                assert_eq!(world.rename(&path, &other), legal);
+                if legal {
+                    model.retain(|key, _| !old.contains_key(key) && !victim.contains_key(key));
+                    model.extend(old.iter().map(|(key, size)| (format!("{other}{}", &key[path.len()..]), *size)));
+                }
+            }
+            12 => {
+                let file = world.fs.walk(&path).filter(|inode| inode.is_file());
+                world.fs.nodes.pinned.extend(file.map(|inode| inode.ino));
+            }
+            13 => world.fs.refresh(parent),
+            14 if rng.random_bool(0.2) => assert_eq!(world.tree(), model),
+            15 if rng.random_bool(0.3) => {
+                world.flush(parent, name);
+                // A pinned object may stay where it is.
+                if world.fs.nodes.pinned.is_empty() {
+                    assert_eq!(under(&world.bucket(), &path), old, "after a flush of {path}");
+                }
+                assert!(old.iter().all(|(key, size)| world.bucket().get(key) == Some(size)));
+            }
+            choice => {
+                let (subjects, jobs) = (world.subjects(), world.fs.jobs.keys().copied().collect::<Vec<_>>());
+                match (choice % 4, subjects.choose(rng), jobs.choose(rng)) {
+                    (0, _, Some(id)) => world.run(*id),
+                    (1, _, Some(id)) => world.finish(*id),
+                    (_, Some(subject), _) => world.advance(subject, false),
+                    _ => {}
+                }
+            }
+        }
+        if size % 50 == 49 {
+            for ino in std::mem::take(&mut world.fs.nodes.pinned) {
+                let node = world.fs.change(|txn| txn.find_node(ino)).unwrap();
+                world.assert_readable(&node.inode);
+                if node.inode.nlink == 0 {
+                    world.fs.change(|txn| txn.destroy(&node));
+                }
+            }
+        } else if let Some(inode) = world.fs.walk(&other).filter(|inode| inode.is_file()) {
+            assert_eq!(Some(&inode.size()), model.get(&other));
+            world.assert_readable(&inode);
+        }
+    }
+    world.flush(ROOT, "");
+    assert_eq!(world.bucket(), model);
+    assert_eq!(world.tree(), model);
+    assert_eq!((world.subjects(), world.fs.jobs.len()), (vec![], 0));
+    let claims = world.fs.change(|txn| txn.scan(&txn.keys.claims(), &txn.keys.claims().end(), 1));
+    assert_eq!((claims, world.fs.change(|txn| txn.usage())), Default::default());
+}
+
+/// `LARDER_MODEL_RUNS` sets how many.
+#[test]
+fn random_histories_leave_the_bucket_equal_to_the_namespace() {
+    let runs = std::env::var("LARDER_MODEL_RUNS").map_or(60, |runs| runs.parse().unwrap());
+    for seed in 0..runs {
+        assert!(std::panic::catch_unwind(|| random_history(seed)).is_ok(), "seed {seed}");
+    }
+}
