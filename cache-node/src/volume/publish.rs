@@ -96,8 +96,8 @@ impl Volume {
             file.view().written = None;
             return Ok(());
         }
-        let change =
-            pb::Publish { ino: file.ino, base: Some(content_id(&base)), content: Some(content), size, mtime, holders };
+        let (base, base_object) = (Some(content_id(&base)), base.content.as_ref().and_then(|base| base.object.clone()));
+        let change = pb::Publish { ino: file.ino, base, base_object, content: Some(content), size, mtime, holders };
         let reply = match self.names.mutate(Change::Publish(change), Terms { durable, ..Terms::default() }).await {
             Ok((_, reply)) => reply.value,
             Err(error) if error.errno == libc::ENOENT => {

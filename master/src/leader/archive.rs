@@ -8,7 +8,7 @@ use super::Leader;
 use crate::{
     namespace::{
         keys::{self, Key},
-        records::{self, Cluster, Counters, InoRange, SessionRecord},
+        records::{self, Cluster, Counters, SessionRecord},
     },
     storage::{Changes, dump},
 };
@@ -81,7 +81,7 @@ impl Leader {
         let mut state = self.state.lock();
         let current = state.sequence.counters();
         let last_ino = saved.last_ino.max(current.last_ino) + GAP;
-        cluster.lost.push(InoRange { start: saved.last_ino + 1, end: last_ino + 1 });
+        cluster.restored_up_to = last_ino;
         let mut changes = records::deletion(keys::restoring());
         changes.extend([
             records::row(keys::cluster(), &cluster),

@@ -77,7 +77,12 @@ impl Leader {
         while let Some(start) = from {
             let slice = |_: &State, txn: &mut Txn| {
                 let places = txn.expiring(&start, until, SLICE)?;
-                places.iter().try_for_each(|(_, ino)| visit(txn, *ino))?;
+                for (key, ino) in &places {
+                    visit(txn, *ino)?;
+                    if txn.has_many_names() {
+                        return Ok(Some(Key::after(key)));
+                    }
+                }
                 Ok(places.get(SLICE - 1).map(|(key, _)| Key::after(key)))
             };
             from = self.change(volume, slice).await?;

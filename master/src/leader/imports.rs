@@ -108,7 +108,7 @@ impl<'a> Look<'a> {
             if txn.find_node(self.directory)?.and_then(|node| node.dir.prefix).as_ref() != Some(&self.prefix) {
                 return Ok(None);
             }
-            txn.effects.observer = self.id;
+            (txn.effects.observer, txn.fresh) = (self.id, matches!(author, Author::Session(_)));
             Ok(Some(plan(txn, &state.imports.looks[&self.id].2)?))
         };
         let taken = self.leader.try_change(self.volume, author, plan, |_, _, value| Ok(value)).await;

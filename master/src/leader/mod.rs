@@ -9,6 +9,7 @@ mod archive;
 mod checker;
 mod flush;
 mod imports;
+mod inquiry;
 mod invalidation;
 mod janitor;
 mod loads;

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     namespace::{Volume, keys::Key},
-    queue::{Lane, Step},
+    queue::{Lane, Step, dispatch::Open},
 };
 
 /// How long a change waits in `asyncThrough`, so that short-lived files never reach the source.
@@ -23,6 +23,7 @@ const TICK: Duration = Duration::from_millis(200);
 /// Open tasks in one volume. It also bounds the requests that an outage of the source is met with.
 pub const MAX_OPEN: usize = 256;
 
+const MAX_ASIDE: usize = 8192;
 const SLICE: usize = 64;
 /// The rest after a pass that achieved nothing, for each place that it looked at.
 const REST_PER_PLACE: Duration = Duration::from_micros(200);
@@ -44,14 +45,13 @@ struct Planner {
 }
 
 impl State {
-    /// A task that waits for an absent node must not keep others from theirs.
+    /// A task that is shelved, or waits for an absent node, must not keep others from theirs.
     pub fn runnable_tasks(&self, volume: &str) -> usize {
         let stranded =
             |holders: &[String]| !holders.is_empty() && !holders.iter().any(|node| self.leases.is_live(node));
-        self.dispatch
-            .of_volume(volume)
-            .filter(|open| !open.job.content().is_some_and(|put| stranded(&put.holders)))
-            .count()
+        let is_aside = |open: &&Open| open.shelved || open.job.content().is_some_and(|put| stranded(&put.holders));
+        let aside = self.dispatch.of_volume(volume).filter(is_aside).count();
+        self.dispatch.of_volume(volume).count() - aside.min(MAX_ASIDE)
     }
 }
 

@@ -106,13 +106,11 @@ impl Leader {
 
 impl State {
     fn fate(&self, volume: &str, ino: Ino, id: pb::ContentId) -> Result<Fate> {
-        let lost = self.cluster.lost.iter().any(|range| (range.start..range.end).contains(&ino));
-        if lost || ino > self.sequence.counters().last_ino {
-            return Ok(Fate::Unknown);
-        }
+        let uncertain = ino <= self.cluster.restored_up_to || ino > self.sequence.counters().last_ino;
+        let gone = if uncertain { Fate::Unknown } else { Fate::Gone };
         let Ok(volume) = self.volume(volume) else {
             let deleted = self.with_rows(|rows| rows.get(&keys::tombstones().text(volume)))?.is_some();
-            return Ok(if deleted { Fate::Gone } else { Fate::Unknown });
+            return Ok(if deleted { gone } else { Fate::Unknown });
         };
         let node = self.read(&volume, |txn| txn.find_node(txn.read(&txn.keys.alias(id))?.unwrap_or(ino)))?;
         let is_read = || {
@@ -124,7 +122,7 @@ impl State {
             // Copies are made before the writer publishes.
             Some(_) if self.is_writing(ino) => Fate::Dirty,
             _ if is_read() => Fate::Dirty,
-            _ => Fate::Gone,
+            _ => gone,
         })
     }
 }

@@ -134,7 +134,7 @@ impl State {
         read(&Layered { changes: &self.pipeline.ahead, below: &*self.store.view() })
     }
 
-    /// An inode of any volume that still exists.
+    /// An inode of any volume that still exists, without its `Bulk`.
     pub fn locate(&self, ino: Ino) -> Result<Option<(Arc<Volume>, Node)>> {
         let node: Option<Node> = self.with_rows(|rows| records::read(rows, &keys::node(ino)))?;
         Ok(node.and_then(|node| Some((self.volumes.values().find(|volume| volume.root == node.root)?.clone(), node))))

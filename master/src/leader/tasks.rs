@@ -6,11 +6,11 @@ use larder_protocol::{
     Error, Result,
     pb::{self, finish_task_request::Outcome, task::Kind},
 };
-use larder_source::{Found, Source, same_version};
 
 use super::{
     Leader,
     imports::from_source,
+    inquiry::{Verdict, inquire},
     state::{State, now},
 };
 use crate::{
@@ -19,6 +19,7 @@ use crate::{
     queue::Ended,
 };
 
+const DOUBTED_AFTER: u32 = 3;
 const TAKE_PATIENCE: Duration = Duration::from_secs(3);
 const INQUIRY_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -103,7 +104,7 @@ impl Leader {
 
     pub async fn finish_task(&self, request: pb::FinishTaskRequest) -> Result<pb::Empty> {
         let (id, outcome) = (request.task, request.outcome.ok_or_else(|| Error::invalid("a task needs an outcome"))?);
-        let (volume, job, obsolete) = {
+        let (volume, job, obsolete, doubted) = {
             let mut state = self.lock()?;
             let node = state.leases.node(request.session)?;
             // If another node is running it now, the keys must stay claimed until that one is done too.
@@ -116,8 +117,7 @@ impl Leader {
                 return Ok(pb::Empty {});
             };
             open.runner = Some(node);
-            let (mut job, repeated) = (open.job.clone(), open.attempts > 1);
-            job.task.repeat = repeated;
+            let (job, doubted) = (open.job.clone(), open.attempts > DOUBTED_AFTER);
             let volume = state.volume(&job.task.volume)?;
             if job.keys.is_empty() {
                 return state.finish_repair(&volume, &job, outcome).map(|()| pb::Empty {});
@@ -126,26 +126,30 @@ impl Leader {
             if let Outcome::Failed(failure) = &outcome {
                 state.note_failure(id, failure.clone().into());
             }
-            (volume, job, obsolete)
+            (volume, job, obsolete, doubted)
         };
         let ended = match (&outcome, &job.task.kind) {
-            (Outcome::Stored(object), Some(Kind::Put(_) | Kind::Copy(_))) => Ok(Ended::Stored(object.clone())),
-            (Outcome::Done(_), Some(Kind::MakeDirectory(_))) => Ok(Ended::Done),
-            (Outcome::Done(_) | Outcome::Conflict(_) | Outcome::Vanished(_), _) if job.ino == 0 => Ok(Ended::Done),
+            (Outcome::Stored(object), Some(Kind::Put(_) | Kind::Copy(_))) => Some(Ended::Stored(object.clone())),
+            (Outcome::Done(_), Some(Kind::MakeDirectory(_))) => Some(Ended::Done),
+            (Outcome::Done(_) | Outcome::Conflict(_) | Outcome::Vanished(_), _) if job.ino == 0 => Some(Ended::Done),
             _ => {
-                let inquiry =
-                    tokio::time::timeout(INQUIRY_TIMEOUT, inquire(volume.source()?, &job, &outcome, obsolete));
-                inquiry.await.unwrap_or_else(|_| Err(Error::io("the source does not answer"))).map_err(from_source)
+                let inquiry = inquire(volume.source()?, &job, &outcome, obsolete, doubted);
+                let verdict = tokio::time::timeout(INQUIRY_TIMEOUT, inquiry).await;
+                match verdict.unwrap_or_else(|_| Err(Error::io("the source does not answer"))) {
+                    Ok(Verdict::Ended(ended)) => Some(ended),
+                    Ok(Verdict::Again(error)) => self.retry(&job, &outcome, error, doubted)?,
+                    Err(error) => self.retry(&job, &outcome, from_source(error), false)?,
+                }
             }
         };
-        if let Some(ended) = ended.map_or_else(|error| self.retry(&job, &outcome, error), |ended| Ok(Some(ended)))? {
+        if let Some(ended) = ended {
             self.change(&volume.id, |_, txn| txn.end(id, &ended)).await?;
         }
         Ok(pb::Empty {})
     }
 
     /// Has a task run again after a pause, unless it is an export that has had its chances.
-    fn retry(&self, job: &Job, outcome: &Outcome, error: Error) -> Result<Option<Ended>> {
+    fn retry(&self, job: &Job, outcome: &Outcome, error: Error, shelved: bool) -> Result<Option<Ended>> {
         let (mut state, id, limits) = (self.lock()?, job.task.id, self.replica.config.ttl_checker);
         let attempts = state.dispatch.open.get(&id).map_or(0, |open| open.attempts);
         let error = if let Outcome::Failed(failure) = outcome { failure.clone().into() } else { error };
@@ -156,64 +160,16 @@ impl Leader {
         }
         // A writer that is changing the file in place will publish it again.
         let rewritten = matches!(outcome, Outcome::Vanished(_)) && job.content().is_some() && state.is_writing(job.ino);
-        if !matches!(outcome, Outcome::Failed(_)) && (!rewritten || attempts > 3) {
+        if !matches!(outcome, Outcome::Failed(_)) && (!rewritten || attempts > DOUBTED_AFTER) {
             state.note_failure(id, error);
         }
         if let Some(open) = state.dispatch.open.get_mut(&id) {
+            open.shelved = shelved;
             open.back_off(now());
             if job.export {
                 open.due = now() + limits.retry_interval;
             }
         }
         Ok(None)
-    }
-}
-
-/// Looks at the source when an outcome does not settle a task. An error means that it must be run again.
-async fn inquire(source: &Source, job: &Job, outcome: &Outcome, obsolete: bool) -> Result<Ended> {
-    let key = job.keys[0].trim_end_matches('/');
-    let again = |why: &str| Err(Error::io(format!("{key} can't be stored: {why}")));
-    let (target, size, from) = match &job.task.kind {
-        Some(Kind::Put(put)) => (&put.target, put.content.as_ref().map(|content| content.size), None),
-        Some(Kind::Copy(copy)) => (&copy.target, copy.from.as_ref().map(|from| from.size), copy.from.as_ref()),
-        Some(Kind::MakeDirectory(_)) if obsolete => return Ok(Ended::Dropped),
-        // What isn't there needs no permission to be deleted.
-        Some(Kind::Delete(_)) if source.stat(key).await?.is_none() => return Ok(Ended::Done),
-        Some(Kind::RemoveDirectory(_)) if source.find(key).await?.is_none() => return Ok(Ended::Done),
-        _ => return again("something else has its name"),
-    };
-    let expected = target.as_ref().and_then(|target| target.expected.as_ref());
-    let as_expected = |there: Option<&pb::Object>| match (there, expected) {
-        (Some(there), Some(expected)) => same_version(there, expected),
-        (there, expected) => there.is_none() && expected.is_none(),
-    };
-    let failed = matches!(outcome, Outcome::Failed(_));
-    if let Outcome::Conflict(_) = outcome {
-        return match source.find(key).await? {
-            None if as_expected(None) => again("the source refuses it, but shows nothing in its place"),
-            Some(Found::File(there)) if as_expected(Some(&there)) => again("the source refuses to replace it"),
-            found => Ok(Ended::Conflict(found)),
-        };
-    }
-    if failed && !obsolete {
-        return again("the attempt failed");
-    }
-    // An attempt whose answer was lost may have stored it. A repeat recognises that by a tag in the object; where
-    // there are no tags, and the bytes to compare with are gone, the size has to do.
-    if failed || job.task.repeat {
-        match source.stat(key).await? {
-            there if as_expected(there.as_ref()) => {}
-            Some(there) if there.etag.is_empty() && Some(there.size) == size => return Ok(Ended::Stored(there)),
-            Some(_) if failed => return again("the attempt failed"),
-            _ => {}
-        }
-    }
-    match from {
-        Some(from) if !failed => match source.stat(&from.key).await? {
-            Some(there) if same_version(&there, from) => again("the source refuses to copy it"),
-            there => Ok(Ended::Lost(there)),
-        },
-        _ if obsolete => Ok(Ended::Dropped),
-        _ => again("part of its data is gone, because the object that it was edited from has changed in the source"),
     }
 }

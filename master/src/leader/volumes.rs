@@ -87,6 +87,7 @@ impl State {
             self.reschedule_refreshes();
         }
         self.members_version += 1;
+        self.dispatch.retry_now(&volume.id, now());
         self.volumes.insert(volume.id.clone(), Arc::new(volume));
         Ok(())
     }

@@ -46,6 +46,8 @@ impl Txn<'_> {
                     }
                     return Ok(Seen::Present(place.ino));
                 }
+                // Its unpublished writes would go with its name.
+                (_, Some(_)) if self.nodes.is_writing(place.ino) && !self.fresh => return Ok(Seen::Present(place.ino)),
                 (_, Some(_)) => {
                     self.put(Node { foreign: true, ..node })?;
                     self.unlink(parent, name, place)?;

@@ -140,6 +140,11 @@ impl VolumeKeys {
         self.all().tag(b'u')
     }
 
+    /// `Bulk`.
+    pub fn bulk(self, ino: Ino) -> Key {
+        self.all().tag(b'b').number(ino)
+    }
+
     /// By directory and name: `Place`.
     pub fn names(self) -> Key {
         self.all().tag(b'e')

@@ -196,7 +196,8 @@ impl Txn<'_> {
             return Ok(pb::MutateReply { inodes: vec![node.inode], ..Default::default() });
         }
         let holders = publish.holders.clone();
-        let content = pb::Content { id: Some(id), size: publish.size, object: None, dirty: true, holders };
+        let content =
+            pb::Content { id: Some(id), size: publish.size, object: publish.base_object.clone(), dirty: true, holders };
         if old.id != publish.base && old.id != Some(id) {
             return self.publish_beside(&node, content, publish.mtime);
         }
@@ -235,7 +236,7 @@ impl Txn<'_> {
             );
             self.notice("ConflictCopy", message)?;
             self.write(self.keys.alias(id), &ino);
-            self.add(Node { inode, root: original.root, alias: Some(id), ..Default::default() })?;
+            self.add(Node { inode, root: original.root, alias: Some(id), foreign: true, ..Default::default() })?;
         }
         Ok(pb::MutateReply { conflict: true, ..self.reply()? })
     }

@@ -32,17 +32,9 @@ pub fn deletion(key: Key) -> Changes {
 pub struct Cluster {
     #[prost(string, tag = "1")]
     pub id: String,
-    /// Inodes that may have been made after a backup that was then restored.
-    #[prost(message, repeated, tag = "2")]
-    pub lost: Vec<InoRange>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub struct InoRange {
-    #[prost(uint64, tag = "1")]
-    pub start: Ino,
-    #[prost(uint64, tag = "2")]
-    pub end: Ino,
+    /// Inodes up to this one are from before a restore, so nodes may have versions of them that nobody else knows.
+    #[prost(uint64, tag = "3")]
+    pub restored_up_to: Ino,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -122,6 +114,18 @@ pub struct Node {
     pub export: i32,
     #[prost(string, tag = "16")]
     pub ttl_result: String,
+    /// In a row: its attributes and further names are in a `Bulk`.
+    #[prost(bool, tag = "17")]
+    pub has_bulk: bool,
+}
+
+/// The parts of an inode that can be large. They have a row of their own, so that a change to many inodes is small.
+#[derive(Clone, PartialEq, Message)]
+pub struct Bulk {
+    #[prost(btree_map = "string, bytes", tag = "1")]
+    pub xattrs: std::collections::BTreeMap<String, bytes::Bytes>,
+    #[prost(message, repeated, tag = "2")]
+    pub links: Vec<pb::Link>,
 }
 
 /// How a TTL action wants a file written to the source.
@@ -174,6 +178,10 @@ impl Directory {
 }
 
 impl Node {
+    pub fn take_bulk(&mut self) -> Bulk {
+        Bulk { xattrs: std::mem::take(&mut self.inode.xattrs), links: std::mem::take(&mut self.links) }
+    }
+
     pub fn content(&self) -> Option<&pb::Content> {
         self.inode.content.as_ref()
     }

@@ -42,6 +42,8 @@ pub struct Fixture {
     pub jobs: BTreeMap<u64, Job>,
     pub settled: Vec<(pb::ContentId, Fate)>,
     pub touched: Touched,
+    /// Of the last change.
+    pub bytes: usize,
     pub evicted: Vec<Ino>,
     pub now: i64,
     sequence: Sequence,
@@ -62,7 +64,16 @@ pub fn rename(parent: Ino, name: &str, new_parent: Ino, new_name: &str) -> Chang
 /// The size also names the content.
 pub fn publish(inode: &pb::Inode, size: u64) -> Change {
     let (base, content) = (inode.content.as_ref().and_then(|content| content.id), Some(content_id(size)));
-    Change::Publish(pb::Publish { ino: inode.ino, base, content, size, mtime: 1, holders: vec!["a".into()] })
+    let base_object = inode.content.as_ref().and_then(|content| content.object.clone());
+    Change::Publish(pb::Publish {
+        ino: inode.ino,
+        base,
+        base_object,
+        content,
+        size,
+        mtime: 1,
+        holders: vec!["a".into()],
+    })
 }
 
 pub fn content_id(size: u64) -> pb::ContentId {
@@ -100,6 +111,7 @@ impl Fixture {
             touched,
             evicted: Vec::new(),
             now: 1,
+            bytes: 0,
             sequence,
         };
         fixture.change(|txn| txn.make_root());
@@ -109,6 +121,7 @@ impl Fixture {
     fn try_change<T>(&mut self, plan: impl FnOnce(&mut Txn) -> Plan<T>) -> Plan<T> {
         let mut txn = Txn::new(&self.rows, &self.volume, &self.nodes, &self.sequence, self.now);
         let (value, effects) = (plan(&mut txn)?, txn.finish());
+        self.bytes = effects.changes.values().flatten().map(|value| value.len()).sum();
         self.rows.extend(effects.changes);
         self.settled.extend(effects.settled.iter().map(|(settled, _)| (settled.content.unwrap(), settled.fate())));
         for (id, job) in effects.jobs {
@@ -296,4 +309,34 @@ fn an_import_invalidates_only_names_that_were_known_as_absent() {
         fs.change(|txn| txn.observe(ROOT, name, name, Some(&Found::File(object(name, 1).1))));
         assert_eq!(!fs.touched.invalidation.names.is_empty(), invalidated);
     }
+}
+
+#[test]
+fn attributes_are_written_only_when_they_change() {
+    let mut fs = Fixture::new(None);
+    let ino = fs.make(ROOT, "f", FILE).ino;
+    fs.mutate(Change::SetXattr(pb::SetXattr {
+        ino,
+        name: "user.a".into(),
+        value: Some(vec![1; 60_000].into()),
+        flags: 0,
+    }))
+    .unwrap();
+    assert_eq!(made(&fs.mutate(rename(ROOT, "f", ROOT, "g")).unwrap()).xattrs["user.a"].len(), 60_000);
+    assert!(fs.bytes < 1000);
+    fs.mutate(remove(ROOT, "g", false)).unwrap();
+    assert!(fs.rows.values().flatten().all(|value| value.len() < 1000));
+}
+
+#[test]
+fn a_file_that_is_being_written_outlasts_its_object() {
+    let mut fs = Fixture::new(Some([object("f", 1)].into()));
+    let file = fs.walk("f").unwrap();
+    fs.nodes.writing.insert(file.ino);
+    fs.bucket.clear();
+    fs.refresh(ROOT);
+    fs.mutate(publish(&file, 5)).unwrap();
+    let copy = made(&fs.mutate(publish(&file, 6)).unwrap());
+    assert_eq!(copy.content.unwrap().object, Some(object("f", 1).1), "a conflict copy knows its base");
+    assert_eq!(fs.node(copy.ino).own_object(), None);
 }

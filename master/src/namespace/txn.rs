@@ -12,11 +12,12 @@ use prost::Message;
 use super::{
     Effects, Nodes, Sequence, Volume,
     keys::{self, Key, VolumeKeys},
-    records::{self, Node, Usage, VolumeRecord},
+    records::{self, Bulk, Node, Usage, VolumeRecord},
     refuse,
 };
 use crate::storage::{Layered, Row, Rows, overlay};
 
+const MANY_NAMES: usize = 1024;
 const MAX_NOTICES: usize = 20;
 
 pub struct Txn<'a> {
@@ -27,6 +28,8 @@ pub struct Txn<'a> {
     pub now: i64,
     /// Files that the caller has open.
     pub in_use: Vec<Ino>,
+    /// A caller asked for the source's word, which then holds even against a writer.
+    pub fresh: bool,
     pub effects: Effects,
     rows: &'a dyn Rows,
     stamp: OnceCell<u64>,
@@ -45,6 +48,7 @@ impl<'a> Txn<'a> {
             sequence,
             now,
             in_use: Vec::new(),
+            fresh: false,
             effects: Effects::default(),
             rows,
             stamp: OnceCell::new(),
@@ -82,7 +86,12 @@ impl<'a> Txn<'a> {
             return Ok(node.clone());
         }
         let node = records::read::<Node>(self.rows, &keys::node(ino))?;
-        Ok(node.filter(|node| node.root == self.volume.root).map(|node| self.with_settings(node)))
+        let Some(mut node) = node.filter(|node| node.root == self.volume.root) else { return Ok(None) };
+        if std::mem::take(&mut node.has_bulk) {
+            let bulk: Bulk = records::read(self.rows, &self.keys.bulk(ino))?.unwrap_or_default();
+            (node.inode.xattrs, node.links) = (bulk.xattrs, bulk.links);
+        }
+        Ok(Some(self.with_settings(node)))
     }
 
     fn with_settings(&self, mut node: Node) -> Node {
@@ -142,6 +151,11 @@ impl<'a> Txn<'a> {
         self.effects.settled.push((settled, content.holders.clone()));
     }
 
+    /// Its invalidation is as large as one event should be.
+    pub fn has_many_names(&self) -> bool {
+        self.names.len() >= MANY_NAMES
+    }
+
     pub fn usage(&self) -> Result<Usage> {
         Ok(self.read(&self.keys.usage())?.unwrap_or_default())
     }
@@ -191,8 +205,8 @@ impl<'a> Txn<'a> {
             touched.directories.insert(parent);
             touched.invalidation.names.push(pb::Link { parent, name, ino });
         }
-        for (ino, (old, new)) in written {
-            if let Some(old) = old.filter(|old| old.inode.nlink > 0)
+        for (ino, (old, mut new)) in written {
+            if let Some(old) = old.as_ref().filter(|old| old.inode.nlink > 0)
                 && new.as_ref().is_none_or(|new| !looks_same(&old.inode, &new.inode))
             {
                 touched.directories.extend(old.names().map(|link| if link.parent == 0 { ino } else { link.parent }));
@@ -202,7 +216,16 @@ impl<'a> Txn<'a> {
                 }
                 touched.invalidation.inodes.extend(old.names());
             }
-            effects.changes.insert(keys::node(ino).into(), new.map(|node| node.encode_to_vec().into()));
+            let bulk = new.as_mut().map(Node::take_bulk).unwrap_or_default();
+            let has_bulk = bulk != Bulk::default();
+            if bulk != old.map(|mut old| old.take_bulk()).unwrap_or_default() {
+                effects
+                    .changes
+                    .insert(VolumeKeys(volume.root).bulk(ino).into(), has_bulk.then(|| bulk.encode_to_vec().into()));
+            }
+            effects
+                .changes
+                .insert(keys::node(ino).into(), new.map(|node| Node { has_bulk, ..node }.encode_to_vec().into()));
         }
         if !effects.changes.is_empty() {
             effects.changes.extend([records::row(keys::counters(), &sequence.counters())]);

@@ -12,11 +12,15 @@ use crate::{lease::NodeId, namespace::records::Job};
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
+const SHELVED_PAUSE: Duration = Duration::from_secs(60);
+
 pub struct Open {
     pub job: Job,
     pub runner: Option<NodeId>,
     /// How often it may have reached the source.
     pub attempts: u32,
+    /// It keeps failing although the source answers, so others may succeed and must not wait for it.
+    pub shelved: bool,
     /// A flush waits for it.
     pub urgent: bool,
     /// With the stamp of when it happened.
@@ -38,7 +42,7 @@ impl Open {
 
     pub fn back_off(&mut self, now: Instant) {
         (self.runner, self.due, self.urgent) = (None, now + self.pause, false);
-        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        self.pause = (self.pause * 2).min(if self.shelved { SHELVED_PAUSE } else { LONGEST_PAUSE });
     }
 }
 
@@ -54,6 +58,7 @@ impl Dispatch {
             job: Job::default(),
             runner: None,
             attempts: 0,
+            shelved: false,
             urgent: false,
             failure: None,
             due,
@@ -67,6 +72,13 @@ impl Dispatch {
     pub fn reclaim(&mut self, node: &str, running: &[u64]) {
         for (id, open) in &mut self.open {
             open.runner.take_if(|runner| **runner == *node && !running.contains(id));
+        }
+    }
+
+    /// For when what made them fail may have been mended.
+    pub fn retry_now(&mut self, volume: &str, now: Instant) {
+        for open in self.open.values_mut().filter(|open| open.job.task.volume == volume) {
+            (open.due, open.pause) = (now, FIRST_PAUSE);
         }
     }
 

@@ -182,6 +182,10 @@ async fn a_backup_is_restored_into_another_cluster_and_a_damaged_one_is_not() {
     assert!(!node.shared.opened.lock().kept);
     assert_eq!(node.walk("saved").await.unwrap().ino, saved);
     assert!(node.write(node.root, "later", 4).await > unsaved);
+    let later = |ino| pb::ContentRef { volume: VOLUME.into(), ino, content: Some(pb::ContentId::random()) };
+    let request = pb::CheckContentsRequest { contents: vec![later(saved), later(unsaved)] };
+    let fates = node.call(async |mut master, _| master.check_contents(request.clone()).await).await.unwrap();
+    assert!(fates.fates().eq([pb::Fate::Unknown; 2]), "what was written after the backup must be kept");
     assert_eq!(new.status().await.cluster, old.status().await.cluster);
 }
 

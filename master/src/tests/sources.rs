@@ -169,3 +169,33 @@ async fn a_volume_keeps_its_source_and_what_it_has_not_uploaded() {
     assert_eq!(scratch.walk("f").await, None);
     assert_eq!(scratch.flush(0, 0).await.unwrap_err().errno, libc::EINVAL);
 }
+
+#[tokio::test]
+async fn files_that_can_never_be_stored_hold_up_no_others() {
+    let cluster = Cluster::new(1).await;
+    let node = cluster.mount(&VolumeSpec { write_mode: WriteMode::Through, ..cluster.spec() }).await;
+    for size in 1..=300 {
+        node.write(node.root, &size.to_string(), size).await;
+    }
+    eventually("the last file has had its turn", async || {
+        let mut reached = false;
+        for task in node.take().await {
+            reached |= matches!(task.kind, Some(pb::task::Kind::Put(put)) if put.content.as_ref().unwrap().size == 300);
+            node.finish(task.id, Outcome::Failed(Error::from_errno(libc::EACCES).into())).await;
+        }
+        reached
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn an_outside_write_of_the_same_size_is_not_taken_for_ours() {
+    let cluster = Cluster::new(1).await;
+    let node = cluster.mount(&VolumeSpec { write_mode: WriteMode::Through, ..cluster.spec() }).await;
+    let ino = node.write(node.root, "f", 3).await;
+    node.finish(node.next_task().await.id, Outcome::Failed(Error::io("no answer").into())).await;
+    cluster.put_files(["f"]);
+    node.finish(node.next_task().await.id, Outcome::Vanished(pb::Empty {})).await;
+    assert!(node.get(ino, false).await.unwrap().content.unwrap().dirty);
+    assert_eq!(node.names(node.root).await, ["f", "f.conflict-00000003"]);
+}
