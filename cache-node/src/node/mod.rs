@@ -3,6 +3,7 @@
 mod attach;
 mod keep_alive;
 mod loads;
+mod metrics;
 mod tasks;
 mod upkeep;
 
@@ -71,6 +72,7 @@ pub struct Node {
 /// that read from the kernel.
 pub async fn run(mut config: Config, stop: CancellationToken) -> Result<()> {
     let node = Node::open(&config).await?;
+    metrics::publish(&node);
     let attachments = attach::Attachments::new(node.clone());
     let serve = |socket: &PathBuf| handover::serve(socket, attachments.clone());
     let serving = config.handover.as_ref().map(serve).transpose()?;
