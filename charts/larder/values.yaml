@@ -20,6 +20,11 @@ defaultCluster:
       # So that it fits a laptop cluster. Three survive the loss of a node.
       replicas: 1
 
+# The StorageClass "larder": shared scratch volumes in the default cluster.
+storageClass:
+  enabled: true
+  reclaimPolicy: Delete
+
 # The account of masters, workers and cache nodes. Annotate it to give them a cloud identity, which CacheMounts get
 # only where a CacheCluster's spec.access.ambientCredentials allows.
 serviceAccount:

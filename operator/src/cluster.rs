@@ -81,7 +81,7 @@ async fn reconcile(cluster: Arc<CacheCluster>, cx: Arc<Context>) -> Result<Actio
     let outcome = ready.as_ref().map(|()| "a master leads, and every pod is up to date and ready");
     news.extend(set_condition(&mut status.conditions, "Ready", generation, outcome));
     status.observed_generation = generation;
-    metrics::cluster(&name, Some(&status));
+    metrics::clusters(&cx.clusters.state());
     cx.reporter.status(&cx.all(), &cluster, &status, news).await?;
     Ok(Action::requeue(Duration::from_secs(if ready.is_ok() { 5 } else { 2 })))
 }

@@ -8,6 +8,7 @@ mod certificates;
 mod cluster;
 mod context;
 mod dead_mounts;
+mod ended_pods;
 mod finalizer;
 mod leader;
 mod link;
@@ -83,6 +84,7 @@ async fn lead(client: Client, options: Options) -> Result<(), Problem> {
         () = load::run(cx.clone()) => {}
         () = provisioner::run(cx.clone()) => {}
         () = rollout::run(&cx) => {}
+        () = ended_pods::run(&cx) => {}
         () = dead_mounts::run(&cx) => {}
     }
     Ok(())

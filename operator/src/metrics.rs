@@ -1,9 +1,9 @@
 //! The operator's share of `/metrics`.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use kube::ResourceExt;
-use larder_crds::{CacheClusterStatus, CacheMount, CacheMountStatus};
+use larder_crds::{CacheCluster, CacheClusterStatus, CacheMount, CacheMountStatus};
 use larder_protocol::metrics::{
     prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge},
     register,
@@ -49,9 +49,12 @@ pub fn mount(mount: &CacheMount, status: Option<&CacheMountStatus>) {
     record(&*MOUNTS, &MOUNT_FIGURES, &labels, status);
 }
 
-/// None once it is gone.
-pub fn cluster(name: &str, status: Option<&CacheClusterStatus>) {
-    record(&*CLUSTERS, &CLUSTER_FIGURES, &[("cache_cluster", name.into())], status);
+/// All at once: a cluster without volumes has no finalizer, so nobody tells us that it is gone.
+pub fn clusters(clusters: &[Arc<CacheCluster>]) {
+    CLUSTERS.iter().for_each(Family::clear);
+    for cluster in clusters {
+        record(&*CLUSTERS, &CLUSTER_FIGURES, &[("cache_cluster", cluster.name_any())], Some(&cluster.status));
+    }
 }
 
 fn record<S, const N: usize>(

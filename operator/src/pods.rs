@@ -52,6 +52,11 @@ pub fn is_running(pod: &Pod) -> bool {
     container(pod).and_then(|container| container.state.as_ref()?.running.as_ref()).is_some()
 }
 
+/// By its own kubelet's word, so never for a pod on a node that is merely silent.
+pub fn has_stopped(pod: &Pod) -> bool {
+    container(pod).is_some() && !is_running(pod)
+}
+
 /// Why it can't start, if that is more than a matter of time.
 pub fn trouble(pod: &Pod) -> Option<String> {
     if let Some(unplaced) = condition(pod, "PodScheduled").filter(|scheduled| scheduled.status == "False") {

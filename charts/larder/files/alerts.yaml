@@ -36,3 +36,14 @@ groups:
     labels: {severity: critical}
     annotations:
       summary: "Pods beside {{ $labels.pod }} have lost their mounts. Delete those with a MountLost event."
+  - alert: LarderCacheErrors
+    expr: sum by (pod) (increase(larder_cache_errors_total[15m])) > 0
+    labels: {severity: warning}
+    annotations:
+      summary: "A cache disk of {{ $labels.pod }} is failing, and reads go to the source."
+  - alert: LarderCacheFillingWithUnsavedData
+    expr: larder_cache_dirty_bytes / larder_cache_capacity_bytes > 0.8
+    for: 10m
+    labels: {severity: warning}
+    annotations:
+      summary: "Writers will soon wait or get ENOSPC: {{ $labels.pod }} is full of data that is not in a source."
