@@ -1,0 +1,122 @@
+//! Claims of our StorageClasses, and pods as people write them.
+
+use std::fs;
+
+use larder_e2e::wait_until;
+use serde_json::{Value, json};
+
+use crate::rig::{Larder, SYSTEM, Tenant, get, helm, items, kubectl, leader, root, text};
+
+fn example(name: &str) -> String {
+    fs::read_to_string(root().join("examples").join(name)).unwrap()
+}
+
+#[test]
+fn a_scratch_claim_is_shared_capped_expanded_and_reclaimed() {
+    let larder = Larder::installed();
+    let tenant = Tenant::new("scratch");
+    tenant.with_file("apply", &example("scratch.yaml").replace("10Gi", "4Mi")).text();
+    let mut user = Tenant::pod("user", "scratch", "node2");
+    user["spec"]["securityContext"] = json!({"runAsUser": 1000, "runAsGroup": 1000, "fsGroup": 2000});
+    user["spec"]["containers"][0]["volumeMounts"][0]["subPath"] = "part".into();
+    let mut reader = Tenant::pod("reader", "scratch", "node3");
+    reader["spec"]["volumes"][0]["persistentVolumeClaim"]["readOnly"] = true.into();
+    let [user, reader] = tenant.start([user, reader]);
+    wait_until("the example's pod", || reader.sh("test -s hello").success);
+    user.sh("echo mine > file").text();
+    assert_eq!(reader.sh("cat part/file; stat -c %u part/file").text(), "mine\n1000\n");
+    assert!(reader.sh("touch other").stderr.contains("Read-only"));
+
+    let size = || user.sh("df -k . | awk 'END { print $(NF - 4) }'").text();
+    assert_eq!(size(), "4096\n");
+    let fill = "for i in 1 2 3 4 5 6 7 8; do dd if=/dev/zero of=$i bs=1M count=1 conv=fsync; done";
+    let full = user.sh(fill);
+    assert!(!full.success && full.stderr.contains("No space"), "{full:?}");
+    tenant.patch("pvc scratch", json!({"spec": {"resources": {"requests": {"storage": "64Mi"}}}}));
+    wait_until("the claim to grow", || tenant.get("pvc scratch")["status"]["capacity"]["storage"] == "64Mi");
+    wait_until("df to show it", || size() == "65536\n");
+    user.sh(fill).text();
+
+    // A hand-written PersistentVolume can show part of a volume.
+    let volume = text(&tenant.get("pvc scratch"), "/spec/volumeName").to_owned();
+    let attributes = json!({"volume": volume, "subdir": "part"});
+    let spec = json!({
+        "capacity": {"storage": "1Gi"}, "accessModes": ["ReadWriteMany"], "storageClassName": "",
+        "claimRef": {"namespace": tenant.namespace, "name": "static"},
+        "csi": {"driver": "csi.larderfs.io", "volumeHandle": tenant.namespace, "volumeAttributes": attributes},
+    });
+    let metadata = json!({"name": tenant.namespace});
+    let by_hand = json!({"apiVersion": "v1", "kind": "PersistentVolume", "metadata": metadata, "spec": spec});
+    tenant.apply([by_hand, Tenant::claim("static", "", "1Gi")]);
+    let [pod] = tenant.start([Tenant::pod("static", "static", "node1")]);
+    assert_eq!(pod.sh("cat file").text(), "mine\n");
+
+    tenant.end_pods("");
+    tenant.kubectl("delete pvc --all").text();
+    kubectl(&format!("delete pv {}", tenant.namespace)).text();
+    wait_until("the PersistentVolume to go", || get(&format!("pv {volume}")).is_null());
+    assert!(leader(&larder).1.volumes.iter().all(|known| known.volume != volume));
+}
+
+#[test]
+fn directories_of_a_mount_go_only_to_the_namespaces_that_it_allows() {
+    let _larder = Larder::installed();
+    let (owner, guest) = (Tenant::new("owner"), Tenant::new("guest"));
+    owner.bucket.put("private", b"not for guests");
+    owner.apply([Tenant::cache_mount("datasets", json!({"source": owner.source(), "writeMode": "through"}))]);
+    owner.wait_ready("datasets");
+    let class = example("directories.yaml").replace("Namespace: default", &format!("Namespace: {}", owner.namespace));
+    guest.with_file("apply", &class).text();
+    guest.wait_event("results", "allowedNamespaces");
+    assert_eq!(guest.get("pvc results")["status"]["phase"], "Pending");
+
+    owner.patch("mount datasets", json!({"spec": {"allowedNamespaces": [guest.namespace]}}));
+    let [pod] = guest.start([Tenant::pod("guest", "results", "node1")]);
+    assert_eq!(pod.sh("ls; echo 42 > answer").text(), "");
+    let volume = text(&guest.get("pvc results"), "/spec/volumeName").to_owned();
+    let key = format!("{}_results_{volume}/answer", guest.namespace);
+    assert_eq!(owner.bucket.keys(), [&key, "private"]);
+
+    owner.kubectl("delete mount datasets --wait=false").text();
+    owner.wait_refused("datasets", "Ready", &format!("{}/results", guest.namespace));
+    guest.end_pods("guest");
+    guest.with_file("delete", &class).text();
+    wait_until("the CacheMount to go", || {
+        owner.get("mount datasets").is_null() && get(&format!("pv {volume}")).is_null()
+    });
+    assert_eq!(owner.bucket.keys(), [&key, "private"], "nothing is deleted from the source");
+}
+
+#[test]
+fn helm_test_passes_on_an_ephemeral_volume() {
+    let _larder = Larder::installed();
+    helm(&format!("test larder -n {SYSTEM}")).text();
+}
+
+#[test]
+fn two_hundred_claims_leak_nothing_though_the_operator_is_killed() {
+    const CLAIMS: usize = 200;
+    let larder = Larder::installed();
+    let tenant = Tenant::new("many");
+    let volumes = || -> Vec<Value> {
+        items("pv").into_iter().filter(|volume| volume["spec"]["claimRef"]["namespace"] == *tenant.namespace).collect()
+    };
+    let with_quota = || leader(&larder).1.volumes.iter().filter(|volume| volume.spec.contains("\"1234Ki\"")).count();
+    // Kills it while the second half of the work arrives.
+    let kill_during = |work: &(dyn Fn() + Sync), halfway: &dyn Fn() -> bool| {
+        std::thread::scope(|scope| {
+            scope.spawn(work);
+            wait_until("half of the work", halfway);
+            Larder::kill(&larder.pods("operator")[0]);
+        });
+    };
+
+    let claims = || tenant.apply((0..CLAIMS).map(|index| Tenant::claim(&format!("c{index}"), "larder", "1234Ki")));
+    kill_during(&claims, &|| volumes().len() >= CLAIMS / 2);
+    wait_until("all to be bound", || volumes().iter().filter(|pv| pv["status"]["phase"] == "Bound").count() == CLAIMS);
+    wait_until("all to be with the masters", || with_quota() == CLAIMS);
+
+    kill_during(&|| _ = tenant.kubectl("delete pvc --all --wait=false").text(), &|| volumes().len() <= CLAIMS / 2);
+    wait_until("all to go", || volumes().is_empty());
+    assert_eq!(with_quota(), 0);
+}

@@ -1,0 +1,177 @@
+//! Pods, nodes and masters fail under a workload.
+
+use std::{fs, time::Duration};
+
+use larder_e2e::{MIB, assert_same, pattern, wait_until};
+use serde_json::{Value, json};
+
+use crate::rig::{
+    Larder, NODES, Pod, SYSTEM, Tenant, Workload, cluster, condition, get, in_parallel, is_running, kubectl, leader,
+    text,
+};
+
+fn pauses(what: &str, workloads: &[Workload]) {
+    eprintln!("{what}: the longest pause was {:.1?}", workloads.iter().map(Workload::advance).max().unwrap());
+}
+
+fn redundant() -> bool {
+    condition(&get("cachecluster default"), "Redundant").is_some_and(|(holds, _)| holds)
+}
+
+/// Its pods died with it.
+fn boot(larder: &Larder, tenant: &Tenant, node: &str) -> Pod {
+    cluster(&format!("boot {node}"));
+    let [pod] = tenant.start([Tenant::pod("after-boot", "data", node)]);
+    larder.wait_ready();
+    pod
+}
+
+#[test]
+fn a_restart_or_upgrade_of_any_pod_fails_no_call() {
+    let larder = Larder::with(3, 2);
+    let tenant = Tenant::new("restarts");
+    let [first, second, third] = tenant.mounted("data", json!({"source": tenant.source()}));
+    let workloads = [Workload::start(&first), Workload::start(&second)];
+    for component in ["cache-node", "csi"] {
+        larder.restart(&larder.pod_on(component, &first.node));
+        pauses(component, &workloads);
+    }
+    larder.restart(&leader(&larder).0);
+    pauses("the leading master", &workloads);
+
+    let tag = format!("next-{}", std::process::id());
+    for node in NODES {
+        cluster(&format!(
+            "on {node} ctr -n k8s.io images tag docker.io/library/larder:dev docker.io/library/larder:{tag}"
+        ));
+    }
+    larder.upgrade(&format!("image.tag={tag}"));
+    let upgraded = |pod: &Value| text(pod, "/spec/containers/0/image").ends_with(&tag);
+    wait_until("the masters and workers", || {
+        ["master", "worker"].iter().all(|role| larder.pods(role).iter().all(upgraded))
+    });
+    wait_until("every pod to be replaced", || larder.pods("").iter().all(upgraded));
+    larder.wait_ready();
+    pauses("helm upgrade", &workloads);
+    let made = |role| larder.pods(role).iter().map(|pod| text(pod, "/metadata/creationTimestamp").to_owned()).collect();
+    let times: [Vec<String>; 4] = ["master", "worker", "cache-node", "csi"].map(made);
+    assert!(times.windows(2).all(|pair| pair[0].iter().max() <= pair[1].iter().min()), "out of order: {times:?}");
+    workloads.into_iter().for_each(|workload| workload.verify(&third));
+}
+
+#[test]
+fn closed_files_outlive_their_node_and_the_leader() {
+    let larder = Larder::with(3, 2);
+    wait_until("the cluster to be redundant", redundant);
+    let tenant = Tenant::new("crash");
+    let cached = pattern(100, 8 * MIB);
+    tenant.bucket.put("cached", &cached);
+    let mut pods = tenant.mounted("data", json!({"source": tenant.source()}));
+    let leading = leader(&larder).0;
+    pods.sort_by_key(|pod| leading["spec"]["nodeName"] != *pod.node);
+    let [victim, survivor, other] = pods;
+    victim.sh("md5sum cached; mkdir out; sync").text();
+    let workloads = [Workload::start(&survivor)];
+
+    tenant.bucket.outage(true);
+    let files = || (0..10).map(|index| (format!("out/{index}"), pattern(index, 1 + index as usize * 300_000)));
+    files().for_each(|(name, bytes)| fs::write(victim.data.join(name), bytes).unwrap());
+    cluster(&format!("crash {}", victim.node));
+    files().for_each(|(name, bytes)| assert_same(&fs::read(other.data.join(&name)).unwrap(), &bytes, &name));
+    pauses("the leader's node crashed", &workloads);
+    assert_eq!(tenant.bucket.get("out/0"), None);
+    tenant.bucket.outage(false);
+    wait_until("the uploads", || files().all(|(name, bytes)| tenant.bucket.get(&name) == Some(bytes)));
+
+    let reads = || tenant.bucket.requests().iter().filter(|request| request.uri.ends_with("/cached")).count();
+    let before = reads();
+    let returned = boot(&larder, &tenant, &victim.node);
+    assert_same(&fs::read(returned.data.join("cached")).unwrap(), &cached, "the cached file");
+    assert_eq!(reads(), before, "the cache is warm");
+    workloads.into_iter().for_each(|workload| workload.verify(&returned));
+    wait_until("the cluster to be redundant again", redundant);
+}
+
+#[test]
+fn cutting_off_the_leader_loses_no_write() {
+    let larder = Larder::with(3, 2);
+    let tenant = Tenant::new("cut");
+    let mut pods = tenant.mounted("data", json!({"source": tenant.source()}));
+    let leading = leader(&larder).0;
+    pods.sort_by_key(|pod| leading["spec"]["nodeName"] != *pod.node);
+    let workloads = [Workload::start(&pods[1]), Workload::start(&pods[2])];
+    cluster(&format!("cut {}", pods[0].node));
+    pauses("the leader was cut off", &workloads);
+    assert_ne!(leader(&larder).0["metadata"]["name"], leading["metadata"]["name"]);
+    cluster(&format!("heal {}", pods[0].node));
+    workloads.into_iter().for_each(|workload| workload.verify(&pods[0]));
+}
+
+#[test]
+fn losing_both_holders_is_told_and_new_pods_mount() {
+    let larder = Larder::installed();
+    let tenant = Tenant::new("both");
+    tenant.apply([Tenant::cache_mount("data", json!({}))]);
+    let [old] = tenant.start([Tenant::pod("old", "data", "node2")]);
+    old.sh("echo kept > file").text();
+    let holders = ["csi", "cache-node"].map(|component| larder.pod_on(component, "node2"));
+    std::thread::scope(|scope| holders.iter().for_each(|pod| _ = scope.spawn(|| Larder::kill(pod))));
+    tenant.wait_event("old", "delete the pod");
+    let [new] = tenant.start([Tenant::pod("new", "data", "node2")]);
+    assert_eq!(new.sh("cat file").text(), "kept\n");
+    tenant.end_pods("old");
+}
+
+#[test]
+fn with_no_master_reads_go_on_and_writes_wait() {
+    let larder = Larder::installed();
+    let tenant = Tenant::new("down");
+    tenant.bucket.put("dir/file", b"cached");
+    let read_only = Tenant::cache_mount("fixed", json!({"source": tenant.source(), "readOnly": true}));
+    tenant.apply([read_only, Tenant::cache_mount("data", json!({"source": tenant.source()}))]);
+    ["fixed", "data"].iter().for_each(|mount| tenant.wait_ready(mount));
+    let pods = [("reader", "fixed", "node1"), ("leaver", "data", "node2"), ("writer", "data", "node1")];
+    let [reader, _, writer] = tenant.start(pods.map(|(name, claim, node)| Tenant::pod(name, claim, node)));
+    let read = || assert_eq!(reader.sh("ls dir; cat dir/file").text(), "file\ncached");
+    read();
+    let workloads = [Workload::start(&writer)];
+
+    larder.run_operator(false);
+    kubectl(&format!("scale -n {SYSTEM} statefulset/larder-default-master --replicas=0")).text();
+    wait_until("the masters to stop", || !larder.pods("master").iter().any(is_running));
+    let rounds = workloads[0].rounds();
+    tenant.end_pods("leaver");
+    // Longer than a lease.
+    for _ in 0..7 {
+        read();
+        std::thread::sleep(Duration::from_secs(2));
+    }
+    assert!(workloads[0].rounds() <= rounds + 1, "a write was acknowledged without a master");
+
+    // It repairs the StatefulSet.
+    larder.run_operator(true);
+    pauses("no master", &workloads);
+    workloads.into_iter().for_each(|workload| workload.verify(&writer));
+}
+
+#[test]
+fn workers_or_not_three_nodes_download_a_file_once() {
+    const SIZE: usize = 96 * MIB;
+    let larder = Larder::installed();
+    let masters = larder.pods("master").len() as u32;
+    let tenant = Tenant::new("once");
+    [2, 0].iter().for_each(|workers| tenant.bucket.put(&format!("with-{workers}"), &pattern(*workers, SIZE)));
+    let pods = tenant.mounted("data", json!({"source": tenant.source()}));
+    for workers in [2, 0] {
+        larder.scale(masters, workers);
+        wait_until("the members", || leader(&larder).1.members.len() == 3 + workers as usize);
+        let before = tenant.bucket.downloaded();
+        let paths = pods.iter().map(|pod| pod.data.join(format!("with-{workers}")));
+        for bytes in in_parallel(paths.map(|path| move || fs::read(path).unwrap())) {
+            assert_same(&bytes, &pattern(workers.into(), SIZE), "the file");
+        }
+        let ratio = (tenant.bucket.downloaded() - before) as f64 / SIZE as f64;
+        eprintln!("with {workers} workers, three nodes downloaded {ratio:.3} times the file");
+        assert!((1.0..=1.1).contains(&ratio));
+    }
+}

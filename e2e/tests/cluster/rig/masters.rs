@@ -1,0 +1,36 @@
+//! Asks the masters, as the operator does.
+
+use std::time::Duration;
+
+use larder_e2e::wait_for;
+use larder_protocol::{
+    net::{Network, Pem},
+    pb::{StatusReply, StatusRequest, admin_client::AdminClient},
+};
+use serde_json::Value;
+
+use super::{Larder, SYSTEM, kubectl_with, text};
+
+/// The leading master's pod, and what it says.
+pub fn leader(larder: &Larder) -> (Value, StatusReply) {
+    let file = |name: &str| {
+        let template = format!("go-template={{{{index .data \"{name}\" | base64decode}}}}");
+        kubectl_with(&format!("get secret -n {SYSTEM} larder-default-tls -o"), &[&template]).text().into_bytes()
+    };
+    let pem = Pem { authority: file("ca.crt"), certificate: file("tls.crt"), key: file("tls.key") };
+    let network = Network::with_tls(pem).unwrap();
+    wait_for("a leader", || {
+        larder.pods("master").into_iter().find_map(|pod| Some((pod.clone(), status(&network, &pod)?)))
+    })
+}
+
+/// None unless that master leads, and admits the caller.
+pub fn status(network: &Network, master: &Value) -> Option<StatusReply> {
+    let address = Some(text(master, "/status/podIP")).filter(|ip| !ip.is_empty()).map(|ip| format!("{ip}:7400"))?;
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+        let mut admin = AdminClient::new(network.channel(&address).unwrap());
+        Some(
+            tokio::time::timeout(Duration::from_secs(5), admin.status(StatusRequest {})).await.ok()?.ok()?.into_inner(),
+        )
+    })
+}
