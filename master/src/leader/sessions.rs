@@ -20,6 +20,7 @@ use crate::{
 };
 
 const MAX_NODE_ID: usize = 128;
+const FEW_MEMBERS: usize = 16;
 const ACQUIRE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Leaves the line for a token however the call ends.
@@ -41,8 +42,17 @@ impl State {
         self.leases.live().map(|session| session.member.clone()).collect()
     }
 
+    /// The list goes to everyone on it, so in a large cluster changes are gathered until the next tick.
     fn announce_members(&mut self) {
         self.members_version += 1;
+        self.members_unannounced = true;
+        if self.leases.live().count() <= FEW_MEMBERS {
+            self.send_members();
+        }
+    }
+
+    fn send_members(&mut self) {
+        self.members_unannounced = false;
         self.leases.broadcast(&Kind::Members(pb::Members { members: self.members() }), now());
     }
 
@@ -157,6 +167,9 @@ impl Leader {
         loop {
             tokio::time::sleep(self.replica.config.lease / 100).await;
             let Ok(mut state) = self.lock() else { continue };
+            if state.members_unannounced {
+                state.send_members();
+            }
             let expired = state.leases.expire(now());
             for (node, gone) in &expired {
                 tracing::warn!(%node, "a node's lease has ended");

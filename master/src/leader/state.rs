@@ -45,6 +45,7 @@ pub struct State {
     pub loads: Loads,
     /// Counts changes to the members, and to how many copies a volume wants.
     pub members_version: u64,
+    pub members_unannounced: bool,
     pub signals: Arc<Signals>,
 }
 
@@ -101,6 +102,7 @@ impl State {
             dispatch: Dispatch::default(),
             loads: Loads::default(),
             members_version: 0,
+            members_unannounced: false,
             signals: Arc::default(),
         };
         if state.cluster.id.is_empty() && !state.restoring {

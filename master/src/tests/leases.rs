@@ -102,3 +102,18 @@ async fn content_that_is_short_of_copies_is_replicated_by_a_holder() {
     assert_eq!(a.get(ino, false).await.unwrap().content.unwrap().holders, ["a", "b"]);
     eventually("it is no longer counted", async || short().await == 0).await;
 }
+
+#[tokio::test]
+async fn a_change_reaches_a_hundred_holders_and_all_learn_of_each_other() {
+    let cluster = Cluster::with_lease(1, Duration::from_secs(60)).await;
+    let a = cluster.mount(&VolumeSpec::default()).await;
+    let others = futures::future::join_all((0..100).map(async |n| {
+        let node = Node::join(&cluster, &n.to_string()).await;
+        assert_eq!(node.walk("x").await, None);
+        node
+    }));
+    let others = others.await;
+    a.await_event(|event| matches!(event, Kind::Members(it) if it.members.len() == 101)).await;
+    a.mutate(create(a.root, "x", FILE)).await;
+    assert!(others.iter().all(|node| node.shared.events.lock().iter().any(invalidates("x"))));
+}

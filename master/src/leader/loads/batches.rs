@@ -32,16 +32,24 @@ pub enum Target {
 }
 
 impl Target {
+    fn includes(&self, member: &pb::Member, has_workers: bool) -> bool {
+        !member.draining
+            && match self {
+                Self::Shared => member.worker == has_workers,
+                Self::Host(host) => member.host == *host && !member.worker,
+                Self::Reader(id) => member.id == *id,
+            }
+    }
+
     /// The nodes that make it up.
     pub fn members<'a>(&'a self, state: &'a State) -> impl Iterator<Item = &'a pb::Member> {
-        let members = || state.leases.live().map(|session| &session.member).filter(|member| !member.draining);
-        let has_workers = members().any(|member| member.worker);
-        members().filter(move |member| match self {
-            Self::Shared => member.worker == has_workers,
-            Self::Host(host) => member.host == *host && !member.worker,
-            Self::Reader(id) => member.id == *id,
-        })
+        let has_workers = has_workers(state);
+        state.leases.live().map(|session| &session.member).filter(move |member| self.includes(member, has_workers))
     }
+}
+
+fn has_workers(state: &State) -> bool {
+    state.leases.live().any(|session| session.member.worker && !session.member.draining)
 }
 
 impl fmt::Display for Target {
@@ -124,7 +132,9 @@ impl Leader {
             let node = state.leases.node(request.session)?;
             let free =
                 |offer: &Offer| offer.outcome.is_some() && offer.heard.is_none_or(|heard| heard.elapsed() > SILENCE);
-            let suits = |offer: &Offer| offer.target.members(state).any(|member| member.id == *node);
+            let (session, has_workers) = (state.leases.session(&node), has_workers(state));
+            let suits =
+                |offer: &Offer| session.is_some_and(|session| offer.target.includes(&session.member, has_workers));
             let id = state.loads.offers.iter().find(|(_, offer)| free(offer) && suits(offer)).map(|(id, _)| *id);
             Ok(id.and_then(|id| state.loads.offers.get_mut(&id)).map(|offer| {
                 offer.heard = Some(now());

@@ -2,6 +2,7 @@
 //!
 //! Every content has a size of its own, which stands for its bytes.
 
+mod chaos;
 mod examples;
 mod expiry;
 mod model;
@@ -14,6 +15,7 @@ use larder_protocol::{
     policy::WriteMode,
 };
 use larder_source::Found;
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use super::{Ended, Lane, Step, Subject, Survey};
 use crate::namespace::{keys::Key, tests::*};
@@ -25,17 +27,27 @@ fn tree(entries: &[(&str, u64)]) -> Tree {
     entries.iter().map(|(path, size)| (path.to_string(), *size)).collect()
 }
 
+/// `LARDER_MODEL_RUNS` sets how many.
+fn for_many_seeds(history: fn(u64)) {
+    let runs = std::env::var("LARDER_MODEL_RUNS").map_or(40, |runs| runs.parse().unwrap());
+    for seed in 0..runs {
+        assert!(std::panic::catch_unwind(|| history(seed)).is_ok(), "seed {seed}");
+    }
+}
+
 struct World {
     fs: Fixture,
     /// Tasks that have reached the bucket, with the outcome that a repeat would report.
     ran: BTreeMap<u64, Ended>,
     requests: Vec<String>,
+    /// Others write to the bucket too.
+    shared: bool,
 }
 
 impl World {
     fn new(objects: &[(&str, u64)]) -> Self {
         let bucket = objects.iter().map(|(key, size)| object(key, *size)).collect();
-        Self { fs: Fixture::new(Some(bucket)), ran: BTreeMap::new(), requests: Vec::new() }
+        Self { fs: Fixture::new(Some(bucket)), ran: BTreeMap::new(), requests: Vec::new(), shared: false }
     }
 
     fn subjects(&mut self) -> Vec<Subject> {
@@ -59,7 +71,7 @@ impl World {
             return Ended::Conflict(bucket.get(&key).cloned().map(Found::File));
         }
         let clash = |other: &String| other.starts_with(&format!("{key}/")) || key.starts_with(&format!("{other}/"));
-        assert!(!bucket.keys().any(clash), "{key} would be both a file and a directory");
+        assert!(self.shared || !bucket.keys().any(clash), "{key} would be both a file and a directory");
         let object = pb::Object { key: key.clone(), size, etag: id.to_string(), mtime: 0 };
         bucket.insert(key, object.clone());
         Ended::Stored(object)
@@ -87,7 +99,7 @@ impl World {
                 ("delete", Ended::Done)
             }
             Kind::MakeDirectory(key) => {
-                assert!(!self.fs.bucket.keys().any(|other| key.starts_with(&format!("{other}/"))));
+                assert!(self.shared || !self.fs.bucket.keys().any(|other| key.starts_with(&format!("{other}/"))));
                 self.fs.bucket.extend([object(&key, 0)]);
                 ("mkdir", Ended::Done)
             }
@@ -167,6 +179,23 @@ impl World {
     fn rename(&mut self, from: &str, to: &str) -> bool {
         let (Some(from), Some(to)) = (self.parent(from), self.parent(to)) else { return false };
         self.fs.mutate(rename(from.0, from.1, to.0, to.1)).is_ok()
+    }
+
+    fn assert_drained(&mut self) {
+        assert_eq!((self.subjects(), self.fs.jobs.len()), (vec![], 0));
+        let claims = self.fs.change(|txn| txn.scan(&txn.keys.claims(), &txn.keys.claims().end(), 1));
+        assert_eq!((claims, self.fs.change(|txn| txn.usage())), Default::default());
+    }
+
+    /// Plans, runs or reports one thing.
+    fn work(&mut self, rng: &mut StdRng) {
+        let (subjects, jobs) = (self.subjects(), self.fs.jobs.keys().copied().collect::<Vec<_>>());
+        match (rng.random_range(0..4), subjects.choose(rng), jobs.choose(rng)) {
+            (0, _, Some(id)) => self.run(*id),
+            (1, _, Some(id)) => self.finish(*id),
+            (_, Some(subject), _) => self.advance(subject, false),
+            _ => {}
+        }
     }
 
     /// Whatever is needed of the bucket to read the file is there.

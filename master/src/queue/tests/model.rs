@@ -1,7 +1,5 @@
 //! Random changes, and tasks in random order, must leave the bucket equal to the namespace.
 
-use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
-
 use super::*;
 
 fn under(tree: &Tree, path: &str) -> Tree {
@@ -62,15 +60,7 @@ fn random_history(seed: u64) {
                 }
                 assert!(old.iter().all(|(key, size)| world.bucket().get(key) == Some(size)));
             }
-            choice => {
-                let (subjects, jobs) = (world.subjects(), world.fs.jobs.keys().copied().collect::<Vec<_>>());
-                match (choice % 4, subjects.choose(rng), jobs.choose(rng)) {
-                    (0, _, Some(id)) => world.run(*id),
-                    (1, _, Some(id)) => world.finish(*id),
-                    (_, Some(subject), _) => world.advance(subject, false),
-                    _ => {}
-                }
-            }
+            _ => world.work(rng),
         }
         if size % 50 == 49 {
             for ino in std::mem::take(&mut world.fs.nodes.pinned) {
@@ -88,16 +78,10 @@ fn random_history(seed: u64) {
     world.flush(ROOT, "");
     assert_eq!(world.bucket(), model);
     assert_eq!(world.tree(), model);
-    assert_eq!((world.subjects(), world.fs.jobs.len()), (vec![], 0));
-    let claims = world.fs.change(|txn| txn.scan(&txn.keys.claims(), &txn.keys.claims().end(), 1));
-    assert_eq!((claims, world.fs.change(|txn| txn.usage())), Default::default());
+    world.assert_drained();
 }
 
-/// `LARDER_MODEL_RUNS` sets how many.
 #[test]
 fn random_histories_leave_the_bucket_equal_to_the_namespace() {
-    let runs = std::env::var("LARDER_MODEL_RUNS").map_or(60, |runs| runs.parse().unwrap());
-    for seed in 0..runs {
-        assert!(std::panic::catch_unwind(|| random_history(seed)).is_ok(), "seed {seed}");
-    }
+    for_many_seeds(random_history);
 }
