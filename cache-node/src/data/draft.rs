@@ -235,6 +235,12 @@ impl Draft {
     pub async fn published(&self, id: ContentId) -> Result<()> {
         let editor = self.editor.clone();
         spawn_blocking(move || editor.publish(id)).await??;
+        // The master settles a version only with its holders, and this node may just have copied the base to edit it.
+        let base = self.links.lock().base.content.clone();
+        let borrowed = !base.holders.is_empty() && !base.holders.iter().any(|holder| holder == self.data.node_id());
+        if borrowed && base.dirty && base.content_id() != id {
+            self.data.settle(base.content_id(), pb::Fate::Gone).await;
+        }
         let (versions, missing) = (self.editor.versions(), self.editor.missing());
         let mut links = self.links.lock();
         if let Some(&(id, size)) = versions.first() {

@@ -112,7 +112,9 @@ impl Data {
         let start = start(file, label);
         let (store, id, again) = (self.store.clone(), start.base.id, start.clone());
         let found = spawn_blocking(move || -> Result<_, Stop> {
-            let wants_file = start.base.size > 0 && (keep > 0 || store.has_backing(id));
+            let backed = store.backed_inodes(id);
+            let shared = backed.iter().any(|ino| *ino != start.label.ino);
+            let wants_file = start.base.size > 0 && !shared && (keep > 0 || !backed.is_empty());
             // A hint from before the upload names an object that lacks what has been evicted since.
             let outdated = start.base.dirty && store.status(id) == Some(Status::Clean) && !store.residency(id).complete;
             if wants_file
@@ -131,7 +133,9 @@ impl Data {
             if start.base.dirty {
                 return Ok(None);
             }
-            store.abandon(id);
+            if !shared {
+                store.abandon(id);
+            }
             store.edit_anew(&start, start.base.size, 0, true).map(Some)
         });
         if let Some(editor) = found.await.map_err(Error::from)?? {

@@ -196,13 +196,13 @@ impl Data {
 
     /// The whole file for passthrough, if it is complete, can't be torn, is not a draft's, and would not be served
     /// sooner from memory. It counts as a use. Blocks, but not for long.
-    pub fn backing(&self, id: ContentId) -> Option<Backing> {
-        self.store.backing(id)
+    pub fn backing(&self, id: ContentId, ino: Ino) -> Option<Backing> {
+        self.store.backing(id, ino)
     }
 
     /// For a file that the kernel got from an earlier process and still has open, whatever its state is now.
-    pub fn backing_anyway(&self, id: ContentId) -> Option<Backing> {
-        self.store.backing_anyway(id)
+    pub fn backing_anyway(&self, id: ContentId, ino: Ino) -> Option<Backing> {
+        self.store.backing_anyway(id, ino)
     }
 
     /// Counts a use that no [`Reader`] will see.

@@ -225,7 +225,7 @@ impl Mount {
             .filter(|content| content.size > 0 && placement.reads_cache() && self.passes_through())?;
         block_in_place(|| {
             self.volume.data.regroup(content.content_id(), &self.volume.id, placement);
-            let backing = self.volume.data.backing(content.content_id())?;
+            let backing = self.volume.data.backing(content.content_id(), inode.ino)?;
             // If the cache file has vanished, an ordinary read finds that out and mends it.
             Some((self.kernel.register(&backing.open().ok()?)?, backing))
         })

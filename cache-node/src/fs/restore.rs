@@ -112,7 +112,7 @@ impl Mount {
             let view = file.view();
             (view.content_id(), view.epoch)
         };
-        let backing = record.backing.map(|backing| (backing, self.volume.data.backing_anyway(id)));
+        let backing = record.backing.map(|backing| (backing, self.volume.data.backing_anyway(id, file.ino)));
         // Nobody knows what pages the kernel has, so the next lock drops them.
         let epoch = if backing.is_some() { epoch } else { u64::MAX };
         let handle = Arc::new(Handle::new(file.clone(), slot, record, placement));

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use larder_protocol::pb::ContentId;
+use larder_protocol::{Ino, pb::ContentId};
 use parking_lot::{Mutex, RwLock};
 
 use super::{
@@ -95,6 +95,8 @@ pub struct Pins {
     pub readers: u32,
     pub streams: u32,
     pub backings: u32,
+    /// The inode that the backings are for; 0 if they are for several, which happens when two have the same content.
+    pub owner: Ino,
 }
 
 #[derive(Default)]

@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use larder_protocol::pb::ContentId;
+use larder_protocol::{Ino, pb::ContentId};
 
 use super::{
     Store,
@@ -38,7 +38,7 @@ impl Drop for Pin {
         let mut index = store.index.lock();
         let pins = index.pins.entry(self.id).or_default();
         *(self.count)(pins) -= 1;
-        if *pins == Pins::default() {
+        if pins.readers + pins.streams + pins.backings == 0 {
             index.pins.remove(&self.id);
             let doomed = index.doomed.contains(&self.id).then(|| index.ids.get(&self.id).cloned()).flatten();
             drop(index);
@@ -75,9 +75,17 @@ impl Store {
         Pin { store: Arc::downgrade(self), id, count }
     }
 
-    pub fn backing(self: &Arc<Self>, id: ContentId) -> Option<Backing> {
+    fn pin_backing(self: &Arc<Self>, id: ContentId, ino: Ino) -> Pin {
+        let mut index = self.index.lock();
+        let pins = index.pins.entry(id).or_default();
+        pins.owner = if pins.backings == 0 || pins.owner == ino { ino } else { 0 };
+        pins.backings += 1;
+        Pin { store: Arc::downgrade(self), id, count: |pins| &mut pins.backings }
+    }
+
+    pub fn backing(self: &Arc<Self>, id: ContentId, ino: Ino) -> Option<Backing> {
         // Pinned first, so that what is checked below stays true.
-        let pin = self.pin_as(id, |pins| &mut pins.backings);
+        let pin = self.pin_backing(id, ino);
         let entry = self.entry(id)?;
         let (size, plain, suspect) = {
             let state = entry.state.read();
@@ -105,8 +113,8 @@ impl Store {
         Some(Backing { pin: Arc::new(pin), entry })
     }
 
-    pub fn backing_anyway(self: &Arc<Self>, id: ContentId) -> Option<Backing> {
-        let pin = Arc::new(self.pin_as(id, |pins| &mut pins.backings));
+    pub fn backing_anyway(self: &Arc<Self>, id: ContentId, ino: Ino) -> Option<Backing> {
+        let pin = Arc::new(self.pin_backing(id, ino));
         Some(Backing { pin, entry: self.entry(id)? })
     }
 

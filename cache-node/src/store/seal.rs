@@ -66,7 +66,7 @@ impl Editor {
         done?;
         let sealed = state.edit().and_then(|edit| edit.sealed).map(|id| (id, state.layout.size));
         drop(state);
-        if durable && sealed.is_some() {
+        if (durable || (was_durable && news)) && sealed.is_some() {
             self.sync()?;
         }
         Ok(sealed)

@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc};
 
-use larder_protocol::{Error, Result, pb::ContentId};
+use larder_protocol::{Error, Ino, Result, pb::ContentId};
 
 use super::{
     Store,
@@ -40,10 +40,11 @@ impl Start {
 }
 
 impl Store {
-    pub fn has_backing(&self, id: ContentId) -> bool {
-        let Some(entry) = self.entry(id) else { return false };
+    /// The inodes for which the kernel has the file that holds `id`; 0 stands for several.
+    pub fn backed_inodes(&self, id: ContentId) -> Vec<Ino> {
+        let Some(entry) = self.entry(id) else { return Vec::new() };
         let (state, index) = (entry.state.read(), self.index.lock());
-        state.ids().any(|id| index.pins_of(id).backings > 0)
+        state.ids().map(|id| index.pins_of(id)).filter(|pins| pins.backings > 0).map(|pins| pins.owner).collect()
     }
 
     /// Edits the file that holds the base. None if there is no such file, or it can't be used as it is.
@@ -169,7 +170,7 @@ impl Store {
     }
 
     /// Takes up an edit that `unpublished` lists. `known` is its base, or its sealed version if the master has that.
-    pub fn resume(self: &Arc<Self>, volume: &str, ino: u64, known: ContentId) -> Result<Editor> {
+    pub fn resume(self: &Arc<Self>, volume: &str, ino: Ino, known: ContentId) -> Result<Editor> {
         let held: Vec<_> = self.index.lock().ledgers.iter().flat_map(|ledger| ledger.held.values().cloned()).collect();
         for entry in held {
             let mut state = entry.state.write();

@@ -77,7 +77,7 @@ impl Store {
     pub(super) fn sync_entry(&self, entry: &Arc<Entry>) -> Result<()> {
         let disk = &self.disks[entry.disk];
         let sync = || {
-            let facts = |history: &History| (history.durable, history.moved && history.undo_charge > 0);
+            let facts = |history: &History| (history.durable, history.undo_charge > 0);
             let Some((durable, undone)) = entry.state.read().history.as_deref().map(facts) else { return Ok(()) };
             disk.file(entry.slot)?.sync_data()?;
             if undone {

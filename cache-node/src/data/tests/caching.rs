@@ -155,7 +155,7 @@ async fn an_evicted_file_stays_until_it_is_closed() {
     let node = world.node("a", 64 * MIB).await;
     let (content, _) = world.object(1, 2 * MIB).await;
     node.read(&content).await.unwrap();
-    let backing = node.data.backing(content.content_id()).unwrap();
+    let backing = node.data.backing(content.content_id(), label().ino).unwrap();
     node.data.evict(content.content_id()).await;
     assert!(node.has_whole(&content));
     drop(backing);

@@ -264,7 +264,7 @@ impl Node {
     }
 
     fn passthrough(&self, content: &Content) -> Option<Vec<u8>> {
-        let backing = self.data.backing(content.content_id())?;
+        let backing = self.data.backing(content.content_id(), label().ino)?;
         let mut bytes = Vec::new();
         std::io::Read::read_to_end(&mut backing.open().ok()?, &mut bytes).unwrap();
         Some(bytes)

@@ -170,7 +170,7 @@ impl Model {
                 assert_same(&read, &self.current.1[start.min(size)..(start + 1).min(size)]);
             }
             89..92 => {
-                let backing = self.nodes[at].data.backing(self.current.0.content_id());
+                let backing = self.nodes[at].data.backing(self.current.0.content_id(), label().ino);
                 self.mapped.extend(backing.map(|backing| (at, backing, self.current.1.clone())));
             }
             92..95 => self.nodes[at].data.evict(self.current.0.content_id()).await,

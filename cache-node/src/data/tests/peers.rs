@@ -97,6 +97,18 @@ async fn a_replica_gets_only_the_changes_and_keeps_the_version_before_through_a_
 }
 
 #[tokio::test]
+async fn a_base_that_was_copied_only_to_be_edited_is_let_go() {
+    let world = World::new();
+    let nodes = world.cluster(2, 64 * MIB).await;
+    let base = nodes[0].write_new(b"first", 1).await;
+    let draft = nodes[1].edit(&base).await;
+    draft.write(5, " and second".into()).await.unwrap();
+    let content = nodes[1].publish(&draft, &base, 1, false).await;
+    assert_eq!(nodes[1].data.dirty().into_iter().map(|(_, id, _)| id).collect::<Vec<_>>(), [content.content_id()]);
+    assert_eq!(nodes[0].read(&content).await.unwrap(), b"first and second");
+}
+
+#[tokio::test]
 async fn a_copy_that_is_cut_short_harms_nothing() {
     let world = World::new();
     let (nodes, bytes) = (world.cluster(2, 64 * MIB).await, pattern(1, 4 * MIB));

@@ -27,11 +27,25 @@ async fn passthrough_readers_see_writes_at_once() {
     let (base, _) = world.object(1, 2 * MIB).await;
     let node = world.node("a", 64 * MIB).await;
     node.read(&base).await.unwrap();
-    let backing = node.data.backing(base.content_id()).unwrap();
+    let backing = node.data.backing(base.content_id(), label().ino).unwrap();
     let draft = node.data.edit(node.file(&base), label(), 0).await.unwrap();
     draft.write(0, "new".into()).await.unwrap();
     assert_eq!(std::io::read_to_string(backing.open().unwrap()).unwrap(), "new");
-    assert!(node.data.backing(base.content_id()).is_none());
+    assert!(node.data.backing(base.content_id(), label().ino).is_none());
+}
+
+#[tokio::test]
+async fn another_file_with_the_same_content_does_not_see_them() {
+    let world = World::new();
+    let ((base, bytes), node) = (world.object(1, 2 * MIB).await, world.node("a", 64 * MIB).await);
+    node.read(&base).await.unwrap();
+    let twin = node.data.backing(base.content_id(), label().ino + 1).unwrap();
+    let draft = node.edit(&base).await;
+    draft.write(0, "new".into()).await.unwrap();
+    assert_same(&draft.read(0, u32::MAX).await.unwrap(), &changed(&bytes, 0, b"new"));
+    let mut start = [0; 3];
+    twin.open().unwrap().read_exact_at(&mut start, 0).unwrap();
+    assert_eq!((&start[..], node.downloaded()), (&bytes[..3], 2 * MIB));
 }
 
 #[tokio::test]
