@@ -39,6 +39,8 @@ pub struct Book {
     pub announced: bool,
     /// It was fetched on a guess, so its next use is its first.
     pub unread: bool,
+    /// The kernel may have been given the file. A mapping outlives its descriptor, and nobody hears when it ends.
+    pub exposed: bool,
     pub used: u64,
     pub charge: u64,
     cached: u64,

@@ -205,6 +205,7 @@ impl Store {
         for (used, entry, class) in entries {
             entry.book.lock().used = index.clock.pass(used);
             let state = entry.state.read();
+            entry.book.lock().exposed = state.layout.missing() == 0 && !state.suspect;
             self.account(&mut index, &entry, &state, Some(class), None);
             // A crash while a file moves between disks leaves two copies.
             for id in state.ids() {

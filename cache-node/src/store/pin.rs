@@ -110,6 +110,7 @@ impl Store {
             drop(index);
             return None;
         }
+        entry.book.lock().exposed = true;
         Some(Backing { pin: Arc::new(pin), entry })
     }
 

@@ -68,7 +68,7 @@ impl Store {
         }
         if start.purpose == Purpose::Replica {
             let index = self.index.lock();
-            if state.ids().any(|id| index.pins_of(id).backings > 0) {
+            if entry.book.lock().exposed || state.ids().any(|id| index.pins_of(id).backings > 0) {
                 return Ok(None);
             }
         }

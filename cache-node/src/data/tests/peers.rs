@@ -109,6 +109,29 @@ async fn a_base_that_was_copied_only_to_be_edited_is_let_go() {
 }
 
 #[tokio::test]
+async fn a_file_that_the_kernel_may_still_map_is_changed_neither_by_a_replica_nor_by_eviction() {
+    for restart in [false, true] {
+        let world = World::new();
+        let (mut nodes, bytes) = (world.cluster(2, 16 * MIB).await, pattern(1, 6 * MIB));
+        let first = nodes[0].write_new(&bytes, 2).await;
+        let mut mapped = nodes[1].data.backing(first.content_id(), label().ino).unwrap().open().unwrap();
+        if restart {
+            let again = nodes.remove(1).restart().await;
+            nodes.push(again);
+        }
+        let draft = nodes[0].edit(&first).await;
+        draft.write(0, "changed".into()).await.unwrap();
+        assert_eq!(nodes[0].publish(&draft, &first, 2, false).await.holders.len(), 2);
+        nodes[1].upload(&first).await;
+        nodes[1].write_new(&pattern(2, 4 * MIB), 1).await;
+        assert!(!nodes[1].has_whole(&first));
+        let mut read = Vec::new();
+        std::io::Read::read_to_end(&mut mapped, &mut read).unwrap();
+        assert_same(&read, &bytes);
+    }
+}
+
+#[tokio::test]
 async fn a_copy_that_is_cut_short_harms_nothing() {
     let world = World::new();
     let (nodes, bytes) = (world.cluster(2, 64 * MIB).await, pattern(1, 4 * MIB));
