@@ -50,7 +50,8 @@ async fn reconcile(mount: Arc<CacheMount>, cx: Arc<Context>) -> Result<Action> {
     let api = cx.beside(&*mount);
     let mut status = mount.status.clone();
     let ready = if mount.metadata.deletion_timestamp.is_some() {
-        let removed = if finalizer::has(&*mount, IN_USE) { removal::remove(&cx, &mount).await } else { Ok(()) };
+        let removed =
+            if finalizer::has(&*mount, IN_USE) { removal::remove(&cx, &mount, &mut status).await } else { Ok(()) };
         if removed.is_ok() {
             finalizer::set(&api, &*mount, IN_USE, false).await?;
             metrics::mount(&mount, None);
@@ -82,13 +83,20 @@ async fn reconcile(mount: Arc<CacheMount>, cx: Arc<Context>) -> Result<Action> {
 }
 
 async fn provide(cx: &Context, mount: &CacheMount, status: &mut CacheMountStatus) -> Result<()> {
-    let before: Option<CacheMountSpec> = accepted(&status.accepted_spec);
-    let mut outcome = offer(cx, mount, before.as_ref(), status).await;
     // The claim waits for the next round, so that it never exists before the status says that the spec is fixed.
-    let Some(before) = before else {
-        return outcome.and(Err(Problem::waiting("Binding", "the claim is being made")));
+    let Some(before) = accepted(&status.accepted_spec) else {
+        offer(cx, mount, None, status).await?;
+        return Err(Problem::waiting("Binding", "the claim is being made"));
     };
-    let spec = accepted(&status.accepted_spec).unwrap_or(before);
+    let served = serve(cx, mount, &before, status).await;
+    let bound = binding::ensure(cx, mount, &accepted(&status.accepted_spec).unwrap_or(before)).await;
+    served.and(bound)
+}
+
+/// Keeps a volume that has had a claim supplied with the last spec that works, and with its Secret.
+async fn serve(cx: &Context, mount: &CacheMount, before: &CacheMountSpec, status: &mut CacheMountStatus) -> Result<()> {
+    let mut outcome = offer(cx, mount, Some(before), status).await;
+    let spec = accepted(&status.accepted_spec).unwrap_or_else(|| before.clone());
     if let Err(problem) = &mut outcome
         && put(cx, mount, &spec).await.is_ok()
         && mount.spec().as_ref() != Ok(&spec)
@@ -96,8 +104,7 @@ async fn provide(cx: &Context, mount: &CacheMount, status: &mut CacheMountStatus
         problem.message.push_str(" (the earlier settings stay in force)");
     }
     credentials::hold(cx, mount, spec.secret_name(), &mut status.held_secret).await?;
-    let bound = binding::ensure(cx, mount, &spec).await;
-    outcome.and(bound)
+    outcome
 }
 
 /// Gives the masters the spec as it is written now, and accepts it if that works.

@@ -60,7 +60,7 @@ fn keys_can_change_are_held_until_uploads_end_and_show_nowhere() {
     tenant.wait_refused("data", "Ready", "no pod uses");
     tenant.end_pods("writer");
     wait_until("the claim to go", || tenant.get("pvc data").is_null());
-    tenant.wait_refused("data", "Ready", "upload");
+    tenant.wait_refused("data", "Ready", "not reached the source");
     let shown = [larder.logs(-1), kubectl("get pv,pvc,mounts,cacheclusters,events,pods -A -o json").text()].concat();
     assert!(shown.contains("larder-operator") && !shown.contains("testsecret") && !shown.contains("readersecret"));
     let state = std::env::var("LARDER_CLUSTER_DIR").unwrap_or("/var/tmp/larder-cluster".into());
@@ -74,6 +74,22 @@ fn keys_can_change_are_held_until_uploads_end_and_show_nowhere() {
     wait_until("the CacheMount and its Secret to go", || {
         tenant.get("mount data").is_null() && tenant.get("secret keys").is_null()
     });
+    assert_eq!(tenant.bucket.get("file").unwrap(), b"precious\n");
+}
+
+#[test]
+fn unflushed_data_holds_its_mount_until_the_mode_is_changed() {
+    let _larder = Larder::installed();
+    let tenant = Tenant::new("unflushed");
+    tenant.apply([Tenant::cache_mount("data", json!({"source": tenant.source(), "writeMode": "cache"}))]);
+    let [pod] = tenant.start([Tenant::pod("writer", "data", "node1")]);
+    pod.sh("echo precious > file").text();
+    tenant.end_pods("writer");
+    tenant.kubectl("delete mount data --wait=false").text();
+    tenant.wait_refused("data", "Ready", "not reached the source");
+    assert_eq!(tenant.bucket.get("file"), None);
+    tenant.patch("mount data", json!({"spec": {"writeMode": "asyncThrough"}}));
+    wait_until("the CacheMount to go", || tenant.get("mount data").is_null());
     assert_eq!(tenant.bucket.get("file").unwrap(), b"precious\n");
 }
 

@@ -2,9 +2,9 @@
 
 use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
 use kube::{ResourceExt, api::DeleteParams};
-use larder_crds::{CacheMount, CacheMountSpec};
+use larder_crds::{CacheMount, CacheMountSpec, CacheMountStatus};
 
-use super::{binding, credentials, placement, put, volume_id};
+use super::{binding, credentials, placement, serve, volume_id};
 use crate::{
     context::{Context, accepted},
     names::{self, DISCARD},
@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Fails with what it is waiting for.
-pub async fn remove(cx: &Context, mount: &CacheMount) -> Result<()> {
+pub async fn remove(cx: &Context, mount: &CacheMount, status: &mut CacheMountStatus) -> Result<()> {
     let Some(spec) = accepted::<CacheMountSpec>(&mount.status.accepted_spec) else {
         // It never had a claim, so there is nothing to lose, and no reason to wait for a master.
         forget_attempt(cx, mount).await.unwrap_or_else(|problem| tracing::warn!("leaving an empty volume: {problem}"));
@@ -24,9 +24,9 @@ pub async fn remove(cx: &Context, mount: &CacheMount) -> Result<()> {
         Ok(()) => {}
         Err(problem) if discard => tracing::warn!(name = mount.name_any(), "discarded without the masters: {problem}"),
         Err(mut problem) => {
-            // Uploads go on meanwhile, and a new leader needs the credentials for them.
-            if let Err(cause) = put(cx, mount, &spec).await {
-                problem = cause;
+            // Uploads go on meanwhile. They need credentials, and maybe a mended spec or another write mode.
+            if let Err(cause) = serve(cx, mount, &spec, status).await {
+                problem.message = format!("{} ({cause})", problem.message);
             }
             problem.message =
                 format!("being deleted: {}; to give up on its data, annotate it {DISCARD}=true", problem.message);
