@@ -41,6 +41,9 @@ impl Kernel for Forgetful {
     }
     fn drop_pages(&self, _: NodeId) {}
     fn drop_name(&self, _: NodeId, _: &str) {}
+    fn is_mapped(&self, _: u64) -> bool {
+        false
+    }
     fn can_pass_through(&self) -> bool {
         false
     }

@@ -1,9 +1,13 @@
 //! Reading and writing through a descriptor.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use larder_protocol::{Error, Result, pb::Lock};
+use tokio::{task::spawn_blocking, time::sleep};
 
 use super::{Caller, Mount, handles::Handle};
 use crate::{
@@ -149,6 +153,25 @@ impl Mount {
         }
         self.notice_mapped_writes(&handle).await?;
         self.volume.fsync(&handle.file).await
+    }
+
+    /// A mapping of the cache file does not keep its descriptor open, and the kernel does not say when it ends.
+    pub(super) async fn outlast_mappings(&self, handle: &Handle) {
+        for round in 0u64.. {
+            let (kernel, ino) = (self.kernel.clone(), handle.file.ino);
+            if self.is_closed() || !spawn_blocking(move || kernel.is_mapped(ino)).await.unwrap_or(false) {
+                return;
+            }
+            // As often as the kernel would write a mapping back.
+            if round % 30 == 0 {
+                self.release_locks(handle).await;
+                if let Err(error) = self.notice_mapped_writes(handle).await.and(self.volume.publish(&handle.file).await)
+                {
+                    tracing::warn!(ino, %error, "can't publish a mapped file yet");
+                }
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
     }
 
     pub(super) async fn notice_mapped_writes(&self, handle: &Handle) -> Result<()> {

@@ -50,6 +50,8 @@ pub trait Kernel: Send + Sync {
     fn drop_pages(&self, node: NodeId);
     /// Waits for the directory's lock.
     fn drop_name(&self, parent: NodeId, name: &str);
+    /// Whether a process has a shared mapping of the file. Slow.
+    fn is_mapped(&self, ino: Ino) -> bool;
     fn can_pass_through(&self) -> bool;
     /// Offers a file for passthrough, and returns its backing id.
     fn register(&self, file: &File) -> Option<u32>;

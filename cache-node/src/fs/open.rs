@@ -246,6 +246,9 @@ impl Mount {
 
     /// Releasing twice does nothing.
     pub async fn release(self: &Arc<Self>, id: u64) {
+        if let Some(handle) = self.handle(id).ok().filter(|handle| handle.access == Access::Untracked) {
+            self.outlast_mappings(&handle).await;
+        }
         let Some((handle, node)) = self.handles.lock().remove(id) else { return };
         // The ledger goes first: a successor may leak a backing id, but must never reuse a closed one.
         handle.record.lock().node = 0;

@@ -74,6 +74,18 @@ impl Kernel for Device {
         }
     }
 
+    fn is_mapped(&self, ino: u64) -> bool {
+        let (major, minor) = self.connection.device;
+        let file = [format!("{major:02x}:{minor:02x}"), ino.to_string()];
+        let maps_it = |line: &str| {
+            let fields: Vec<_> = line.split_ascii_whitespace().take(5).collect();
+            fields.len() == 5 && fields[1].ends_with('s') && fields[3..] == file
+        };
+        let processes = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+        let mut tables = processes.filter_map(|process| std::fs::read(process.path().join("maps")).ok());
+        tables.any(|table| String::from_utf8_lossy(&table).lines().any(maps_it))
+    }
+
     fn can_pass_through(&self) -> bool {
         self.passthrough.load(Relaxed)
     }

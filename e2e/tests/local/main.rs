@@ -4,6 +4,7 @@ mod bad_input;
 mod cache_faults;
 mod crashes;
 mod csi;
+mod descriptors;
 mod faults;
 mod programs;
 mod reading;
