@@ -68,7 +68,12 @@ pub struct Config {
 }
 
 /// Serves until `stop`, and leaves every mount as it is.
-pub async fn run(config: Config, stop: CancellationToken) -> Result<()> {
+#[inline(never)]
+pub fn run(config: Config, stop: CancellationToken) -> larder_protocol::Running {
+    Box::pin(run_until(config, stop))
+}
+
+async fn run_until(config: Config, stop: CancellationToken) -> Result<()> {
     let Config { node, kubelet_dir, run_dir, endpoint, cluster, masters, ready } = config;
     let endpoint = endpoint.unwrap_or_else(|| kubelet_dir.join(format!("plugins_registry/{DRIVER}.sock")));
     let mounts = Arc::new(spawn_blocking(move || Mounts::recover(&kubelet_dir, run_dir)).await??);

@@ -39,7 +39,12 @@ const CHECKPOINT_BYTES: usize = 2 << 20;
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Serves until `stop`.
-pub async fn run(config: Config, listener: Listener, stop: CancellationToken) -> Result<()> {
+#[inline(never)]
+pub fn run(config: Config, listener: Listener, stop: CancellationToken) -> larder_protocol::Running {
+    Box::pin(run_until(config, listener, stop))
+}
+
+async fn run_until(config: Config, listener: Listener, stop: CancellationToken) -> Result<()> {
     if config.peers.is_empty() || config.lease < Duration::from_millis(100) {
         return Err(Error::invalid("a master needs a list of peers, and a lease of at least 100ms"));
     }

@@ -58,7 +58,12 @@ pub struct Options {
 }
 
 /// Runs until `stop`. Several may run at once; one of them leads.
-pub async fn run(options: Options, stop: CancellationToken) -> Result<()> {
+#[inline(never)]
+pub fn run(options: Options, stop: CancellationToken) -> larder_protocol::Running {
+    Box::pin(run_until(options, stop))
+}
+
+async fn run_until(options: Options, stop: CancellationToken) -> Result<()> {
     // Fails only if a provider is installed already.
     let _ = crypto_provider().install_default();
     let client = Client::try_default().await.map_err(|error| Error::io(format!("can't reach Kubernetes: {error}")))?;

@@ -17,6 +17,9 @@ pub mod units;
 pub use error::{Error, Result};
 pub use ids::{Ino, now};
 
+/// A server's whole life. An `async fn` is compiled by each crate that awaits it; this, only by the one that makes it.
+pub type Running = std::pin::Pin<Box<dyn Future<Output = Result<()>> + Send>>;
+
 /// The generated messages, clients and servers.
 #[allow(clippy::large_enum_variant)]
 pub mod pb {

@@ -85,7 +85,12 @@ impl Network {
     }
 
     /// Serves until `stop`, without waiting for calls in flight: callers repeat them elsewhere.
-    pub async fn serve(&self, listener: Listener, routes: Routes, stop: CancellationToken) -> Result<()> {
+    #[inline(never)]
+    pub fn serve(&self, listener: Listener, routes: Routes, stop: CancellationToken) -> crate::Running {
+        Box::pin(self.clone().serve_until(listener, routes, stop))
+    }
+
+    async fn serve_until(self, listener: Listener, routes: Routes, stop: CancellationToken) -> Result<()> {
         let router = Server::builder()
             .http2_keepalive_interval(Some(5 * PING))
             .initial_stream_window_size(WINDOW)

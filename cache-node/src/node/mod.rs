@@ -70,7 +70,12 @@ pub struct Node {
 
 /// Runs until `stop`, and leaves its mounts to a successor. The caller then ends the process, and with it the threads
 /// that read from the kernel.
-pub async fn run(mut config: Config, stop: CancellationToken) -> Result<()> {
+#[inline(never)]
+pub fn run(config: Config, stop: CancellationToken) -> larder_protocol::Running {
+    Box::pin(run_until(config, stop))
+}
+
+async fn run_until(mut config: Config, stop: CancellationToken) -> Result<()> {
     let node = Node::open(&config).await?;
     metrics::publish(&node);
     let attachments = attach::Attachments::new(node.clone());
