@@ -1,9 +1,10 @@
 //! Where data is cached, and what a full cache keeps.
 
-use std::fs;
+use std::{fs, io::Read};
 
 use larder_e2e::{Bucket, MIB, Mount, assert_same, pattern, sh, wait_until};
 use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
+use rustix::fs::{Advice, fadvise};
 
 /// Puts files named by number in `dir`, each filled with the pattern of its number.
 fn put_files(bucket: &Bucket, dir: &str, count: u64, size: usize) {
@@ -15,7 +16,11 @@ fn put_files(bucket: &Bucket, dir: &str, count: u64, size: usize) {
 
 fn read_files(mount: &Mount, dir: &str, numbers: impl IntoIterator<Item = u64>, size: usize) {
     for at in numbers {
-        assert_same(&fs::read(mount.path(&format!("{dir}/{at}"))).unwrap(), &pattern(at, size), dir);
+        let (mut file, mut bytes) = (fs::File::open(mount.path(&format!("{dir}/{at}"))).unwrap(), Vec::new());
+        file.read_to_end(&mut bytes).unwrap();
+        assert_same(&bytes, &pattern(at, size), dir);
+        // Else the kernel's own pages would answer for files that the cache has evicted.
+        fadvise(&file, 0, None, Advice::DontNeed).unwrap();
     }
 }
 
@@ -94,7 +99,7 @@ fn five_shuffled_passes_over_twice_the_cache_keep_hitting() {
     let downloaded = (last.1 - first.1) as f64 / (1024 * SIZE) as f64;
     println!("hit ratio {hits:.2}; downloaded {downloaded:.2} of what was read");
     // Hits that were bought with guesses would show in the downloads.
-    assert!(hits >= 0.4 && downloaded <= 0.65);
+    assert!(hits >= 0.4 && (0.45..=0.65).contains(&downloaded));
 }
 
 #[test]
