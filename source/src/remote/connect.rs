@@ -56,6 +56,12 @@ pub(crate) fn complete(address: &Address, options: &mut Options, ambient: bool) 
     if scheme.has_buckets() && !ambient && !has_keys(options) {
         options.values.insert("skip_signature", "true".into());
     }
+    if options.is_on("skip_signature") && options.get("role_arn").is_some() {
+        return Err(Error::new(
+            libc::EACCES,
+            "option role_arn needs signed requests; give keys that may assume the role",
+        ));
+    }
     let endpoint = match (options.get("endpoint"), options.get("account_name")) {
         (Some(endpoint), _) => Some(address::endpoint(endpoint)?),
         (None, Some(account)) => Some(address::endpoint(&format!("{account}.blob.core.windows.net"))?),
