@@ -104,17 +104,24 @@ fn warm_calls_make_no_rpc_and_a_cut_off_node_serves_nothing_stale() {
     let (reader, writer) = (&pods[index], &pods[(index + 1) % 3]);
     writer.sh("mkdir dir; echo old > dir/file").text();
 
-    let warm = "for i in $(seq 50); do stat dir/file; test ! -e dir/absent; cat dir/file; flock dir/file true; done";
+    let warm = || {
+        for _ in 0..50 {
+            assert_eq!(fs::metadata(reader.data.join("dir/file")).unwrap().len(), 4);
+            assert!(!fs::exists(reader.data.join("dir/absent")).unwrap());
+            assert_eq!(fs::read(reader.data.join("dir/file")).unwrap(), b"old\n");
+            File::open(reader.data.join("dir/file")).unwrap().lock().unwrap();
+        }
+    };
     let calls = || {
         let mut calls = leader(&larder).1.calls;
         calls.retain(|method, _| ["Lookup", "GetInode", "List", "Acquire", "Release", "Mutate"].contains(&&**method));
         calls
     };
     let cold = calls();
-    reader.sh(warm).text();
+    warm();
     let before = calls();
     assert_ne!(before, cold, "the counters count");
-    reader.sh(warm).text();
+    warm();
     assert_eq!(calls(), before);
 
     cluster(&format!("cut {}", reader.node));

@@ -100,6 +100,12 @@ fn check(dir: &Path, round: u64) -> io::Result<()> {
 }
 
 fn work(dir: PathBuf, progress: &Progress) -> io::Result<()> {
+    // Or each program that the test starts would inherit the log, and flush it, or hang, on closing it.
+    // SAFETY: this thread shares no descriptor with another.
+    #[allow(unsafe_code)]
+    unsafe {
+        rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::FILES)?;
+    }
     fs::create_dir(&dir)?;
     let mut log = File::options().create(true).append(true).read(true).open(dir.join("log"))?;
     while !progress.stop.load(SeqCst) {
