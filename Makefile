@@ -11,7 +11,7 @@ export PATH := $(TESTBED_HOME)/bin:$(PATH)
 export LARDER_BIN ?= $(built)/debug/larder
 
 .NOTPARALLEL:
-.PHONY: test test-unit test-local test-cluster lint debug release image bench
+.PHONY: test test-unit test-local test-cluster soak lint debug release image bench
 
 # Needs root. ONLY=WORD runs the tests whose names have that word.
 test: test-unit test-local test-cluster
@@ -25,7 +25,12 @@ test-local: debug
 
 test-cluster: debug
 	$(scripts)/install-tools cluster
-	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- $(ONLY)
+	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- --skip drills:: $(ONLY)
+
+# The cluster's long tests: crashes, cuts, upgrades, scaling and uninstalling.
+soak: debug
+	$(scripts)/install-tools cluster
+	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- --nocapture $(or $(ONLY),drills::)
 
 lint:
 	$(scripts)/install-tools lint

@@ -6,9 +6,8 @@
 mod basics;
 mod claims;
 mod coherence;
-mod failures;
+mod drills;
 mod guards;
 mod loads;
 mod monitoring;
 mod rig;
-mod upkeep;
