@@ -33,12 +33,12 @@ pub fn is_recent(kernel: &str) -> bool {
 pub fn passthrough_obstacle(cache: &Path) -> Option<String> {
     // Root of a user namespace, as in a rootless container, is not enough.
     let real_users = fs::read_to_string("/proc/self/uid_map").map_or(true, |map| map.contains("4294967295"));
-    let file_system = rustix::fs::statfs(existing_ancestor(cache)).map(|figures| figures.f_type as i64);
+    let file_system = rustix::fs::statfs(existing_ancestor(cache)).map(|figures| figures.f_type);
     if !is_recent(&kernel()) {
         Some(format!("it needs Linux 6.9, and this is {}", kernel()))
     } else if !may_mount() || !real_users {
         Some("it needs root; use sudo for cached reads at the disk's own speed".into())
-    } else if file_system == Ok(libc::OVERLAYFS_SUPER_MAGIC as i64) {
+    } else if file_system == Ok(libc::OVERLAYFS_SUPER_MAGIC) {
         Some(format!("{} is on overlayfs; put the cache on a plain file system", cache.display()))
     } else {
         None

@@ -29,7 +29,7 @@ use crate::output::{Level, say};
 
 /// A bucket as a directory, at the speed of the local disk.
 #[derive(Parser)]
-#[command(name = "larder", version, after_help = "Try it:  larder mount /usr/include /tmp/include")]
+#[command(name = "larder", version, after_help = "Try it:  larder mount /usr/include /tmp/include --read-only")]
 struct Cli {
     #[command(subcommand)]
     command: Command,

@@ -49,7 +49,14 @@ pub fn start_log(level: Level, json: bool) {
         Level::Debug => (LevelFilter::DEBUG, LevelFilter::WARN),
         Level::Trace => (LevelFilter::TRACE, LevelFilter::WARN),
     };
-    let log = tracing_subscriber::registry().with(Targets::new().with_default(libraries).with_target("larder", ours));
+    let mut targets = Targets::new().with_default(libraries).with_target("larder", ours);
+    if !json && ours == LevelFilter::INFO {
+        // Elections are no news on one machine. The longest prefix wins.
+        let warn = LevelFilter::WARN;
+        targets =
+            targets.with_targets([("larder_master", warn), ("larder_master::", ours), ("larder_master::raft", warn)]);
+    }
+    let log = tracing_subscriber::registry().with(targets);
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
     if json {
         log.with(lines.json().flatten_event(true)).init();

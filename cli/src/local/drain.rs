@@ -9,6 +9,7 @@ use larder_protocol::{
     pb::{StatusRequest, VolumeStatus},
     policy::WriteMode,
 };
+use tokio::time::sleep;
 
 use super::{
     child,
@@ -43,17 +44,19 @@ impl<'a> Drain<'a> {
         }
         holder.release(connection)?;
         let mut display = Display::default();
-        // In `cache` mode only renames and deletes wait, and some of those may wait for a flush.
-        let started = Instant::now();
-        while (uploads || started.elapsed() < CACHE_MODE_WAIT)
-            && let Some(progress) = self.pending().await?
-        {
+        while uploads && let Some(progress) = self.pending().await? {
             display.show(&progress);
-            tokio::time::sleep(flush::POLL).await;
+            sleep(flush::POLL).await;
         }
         drop(display);
 
-        let status = self.status(self.plan.grace_period.0).await?;
+        // In `cache` mode renames and deletes still go to the source, but some of them may wait for a flush.
+        let started = Instant::now();
+        let mut status = self.status(self.plan.grace_period.0).await?;
+        while status.pending_changes > 0 && started.elapsed() < CACHE_MODE_WAIT {
+            sleep(flush::POLL).await;
+            status = self.status(self.plan.grace_period.0).await?;
+        }
         let (left, home) = (status.dirty_bytes, self.plan.home.display());
         match spec.source {
             None => say!("unmounted; the volume's {} stay in {home}", bytes(left)),

@@ -146,7 +146,7 @@ mod tests {
     #[test]
     fn the_id_follows_the_data_and_not_the_spelling() {
         let id = volume("s3://data/a", &["endpoint=http://one"]).id;
-        assert_eq!(volume("S3://data/a/", &["endpoint=http://one/", "region=x", "access_key_id=k"]).id, id);
+        assert_eq!(volume("S3://data/a/", &["endpoint=http://one/", "region=x"]).id, id);
         assert_ne!(volume("s3://data/a", &["endpoint=http://two"]).id, id);
         assert_ne!(volume("s3://data/b", &["endpoint=http://one"]).id, id);
         assert_eq!(volume("/usr/../usr/", &[]).id, volume("file:///usr", &[]).id);

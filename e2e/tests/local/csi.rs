@@ -5,7 +5,7 @@ use std::{
     fs::{self, File},
     io::Write,
     path::{Path, PathBuf},
-    process::{Child, Command},
+    process::{Child, Command, Stdio},
 };
 
 use larder_csi_driver::csi::{
@@ -147,7 +147,8 @@ impl Machine {
 impl Drop for Machine {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{}", fs::read_to_string(self.path("log")).unwrap_or_default());
+            let log = fs::read_to_string(self.path("log")).unwrap_or_default();
+            log.lines().filter(|line| !line.contains("is not ready")).for_each(|line| eprintln!("{line}"));
         }
         self.processes.keys().copied().collect::<Vec<_>>().into_iter().for_each(|role| self.kill(role));
         self.mounts().iter().for_each(|entry| drop(mount::unmount(&entry.mountpoint)));
@@ -219,14 +220,20 @@ fn an_unknown_volume_is_not_found_and_leaves_no_mount() {
 fn an_open_file_outlives_the_plugin_and_the_cache_node_in_turn() {
     let mut machine = Machine::new();
     let pod = machine.publish("a");
-    let mut file = File::options().create(true).append(true).open(pod.join("log")).unwrap();
+    // In a process of its own: each child of ours would close its copy at exec, and so wait for the cache node.
+    let mut tee =
+        Command::new("tee").arg("-a").arg(pod.join("log")).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+    let mut file = tee.stdin.take().unwrap();
+    wait_until("the file to be opened", || sh(&pod, "ls") == "log\n");
     for role in ["csi", "cache-node", "csi", "master", "cache-node"] {
         machine.kill(role);
         machine.start(role);
         writeln!(file, "{role}").unwrap();
         wait_until("the mount to be held and served", || !machine.stats("a").1.abnormal);
+        wait_until("the line", || sh(&pod, "tail -n 1 log").trim() == role);
     }
     drop(file);
+    assert!(wait_for("the writer to end", || tee.try_wait().unwrap()).success());
     assert_eq!(sh(&machine.publish("b"), "xargs < log"), "csi cache-node csi master cache-node\n");
     assert_eq!(machine.mounts().len(), 3);
 }
