@@ -1,6 +1,5 @@
 # helm upgrade --install larder charts/larder -n larder-system --create-namespace -f examples/production-values.yaml
 operator:
-  replicas: 2
   priorityClassName: system-cluster-critical
 csi:
   priorityClassName: system-node-critical

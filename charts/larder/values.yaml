@@ -31,13 +31,20 @@ serviceAccount:
   annotations: {}
 
 operator:
-  # One leads; others stand by.
-  replicas: 1
+  # One leads. A new leading master gets its credentials from the operator, so one must outlive any node.
+  replicas: 2
   resources:
     requests: {cpu: 20m, memory: 64Mi}
   nodeSelector: {}
   tolerations: []
-  affinity: {}
+  affinity:
+    podAntiAffinity:
+      preferredDuringSchedulingIgnoredDuringExecution:
+      - weight: 100
+        podAffinityTerm:
+          topologyKey: kubernetes.io/hostname
+          labelSelector:
+            matchLabels: {app.kubernetes.io/name: larder, app.kubernetes.io/component: operator}
   priorityClassName: ""
 
 # The CSI plugin must run on every node whose pods use a volume.

@@ -126,7 +126,8 @@ fn warm_calls_make_no_rpc_and_a_cut_off_node_serves_nothing_stale() {
 
     cluster(&format!("cut {}", reader.node));
     let start = Instant::now();
-    writer.sh("echo new > dir/file; echo here > dir/absent").text();
+    fs::write(writer.data.join("dir/file"), "new\n").unwrap();
+    fs::write(writer.data.join("dir/absent"), "here\n").unwrap();
     eprintln!("a cut-off node delayed the writer by {:.1?}", start.elapsed());
     // Still cut off, it must wait rather than answer from its caches.
     let dir = reader.data.join("dir");

@@ -3,7 +3,7 @@
 use larder_e2e::wait_until;
 use serde_json::Value;
 
-use crate::rig::{Larder, Tenant, items, leader};
+use crate::rig::{Larder, Tenant, is_running, items, leader};
 
 #[test]
 fn two_hundred_claims_leak_nothing_though_the_operator_is_killed() {
@@ -19,7 +19,7 @@ fn two_hundred_claims_leak_nothing_though_the_operator_is_killed() {
         std::thread::scope(|scope| {
             scope.spawn(work);
             wait_until("half of the work", halfway);
-            Larder::kill(&larder.pods("operator")[0]);
+            larder.pods("operator").iter().filter(|pod| is_running(pod)).for_each(Larder::kill);
         });
     };
 

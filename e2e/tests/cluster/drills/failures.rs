@@ -100,6 +100,9 @@ fn cutting_off_the_leader_loses_no_write() {
     let leading = leader(&larder).0;
     pods.sort_by_key(|pod| leading["spec"]["nodeName"] != *pod.node);
     let workloads = [Workload::start(&pods[1]), Workload::start(&pods[2])];
+    let lease = get(&format!("lease larder-operator -n {SYSTEM}"));
+    let operator = get(&format!("pod -n {SYSTEM} {}", text(&lease, "/spec/holderIdentity")));
+    eprintln!("cutting off {}; the leading operator is on {}", pods[0].node, text(&operator, "/spec/nodeName"));
     cluster(&format!("cut {}", pods[0].node));
     pauses("the leader was cut off", &workloads);
     assert_ne!(leader(&larder).0["metadata"]["name"], leading["metadata"]["name"]);

@@ -30,7 +30,7 @@ fn drift_is_repaired_and_then_nothing_is_written() {
     tenant.kubectl("delete pvc data --wait=false").text();
     kubectl(&format!("delete -n {SYSTEM} service/larder-default-worker pdb/larder-default-master --wait=false")).text();
     tenant.patch("crd cachemounts.larderfs.io", json!({"spec": {"names": {"categories": ["outdated"]}}}));
-    larder.restart(&larder.pods("operator")[0]);
+    larder.pods("operator").iter().for_each(|pod| larder.restart(pod));
     wait_until("the repairs", || {
         let again = tenant.get("pvc data");
         again["metadata"]["uid"] != claim["metadata"]["uid"]

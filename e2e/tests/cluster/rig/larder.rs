@@ -87,7 +87,7 @@ impl Larder {
     }
 
     pub fn run_operator(&self, on: bool) {
-        kubectl(&format!("scale -n {SYSTEM} deployment/larder-operator --replicas={}", u8::from(on))).text();
+        kubectl(&format!("scale -n {SYSTEM} deployment/larder-operator --replicas={}", 2 * u8::from(on))).text();
         wait_until("the operator", || self.pods("operator").iter().any(is_running) == on);
     }
 
@@ -108,7 +108,7 @@ impl Drop for Larder {
             cluster(&format!("heal {node}"));
             cluster(&format!("boot {node}"));
         }
-        kubectl(&format!("scale -n {SYSTEM} deployment/larder-operator --replicas=1"));
+        kubectl(&format!("scale -n {SYSTEM} deployment/larder-operator --replicas=2"));
         for what in ["cacheclusters,cachemounts,pods -A -o wide", "events -A --field-selector=type=Warning"] {
             eprintln!("{}", String::from_utf8_lossy(&kubectl(&format!("get {what}")).stdout));
         }
