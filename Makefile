@@ -11,7 +11,7 @@ export PATH := $(TESTBED_HOME)/bin:$(PATH)
 export LARDER_BIN ?= $(built)/debug/larder
 
 .NOTPARALLEL:
-.PHONY: test test-unit test-local test-cluster soak lint debug release image bench
+.PHONY: test test-unit test-local test-cluster soak soak-local lint debug release image bench
 
 # Needs root. ONLY=WORD runs the tests whose names have that word.
 test: test-unit test-local test-cluster
@@ -21,7 +21,7 @@ test-unit:
 
 test-local: debug
 	$(scripts)/install-tools local
-	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- $(ONLY)
+	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- --skip soak:: $(ONLY)
 
 test-cluster: debug
 	$(scripts)/install-tools cluster
@@ -31,6 +31,12 @@ test-cluster: debug
 soak: debug
 	$(scripts)/install-tools cluster
 	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- --nocapture $(or $(ONLY),drills::)
+
+# 100,000 operations of fsx, on the release binary.
+soak-local: LARDER_BIN = $(built)/release/larder
+soak-local: release
+	$(scripts)/install-tools local
+	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- soak::
 
 lint:
 	$(scripts)/install-tools lint

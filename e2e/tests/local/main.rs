@@ -10,6 +10,7 @@ mod loading;
 mod programs;
 mod reading;
 mod rules;
+mod soak;
 mod sources;
 mod supervisor;
 mod tiers;

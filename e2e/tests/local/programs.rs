@@ -104,9 +104,9 @@ fn sqlite_takes_three_writers_with_either_journal() {
 }
 
 #[test]
-fn fsx_passes_100_000_operations() {
+fn fsx_passes() {
     let (bucket, mount) = mount("fsx", &[]);
-    assert!(mount.sh(&fsx(&mount, 100_000, 1)).contains("A-OK"));
+    assert!(mount.sh(&fsx(&mount, 2000, 1)).contains("A-OK"));
     assert_flushed_bucket_matches(&bucket, &mount);
 }
 
