@@ -1,6 +1,6 @@
 //! Answers other nodes.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use futures::{
     StreamExt, TryStreamExt,
@@ -14,7 +14,7 @@ use larder_protocol::{
         peer_server::{Peer, PeerServer},
     },
 };
-use tokio::{sync::Semaphore, task::spawn_blocking};
+use tokio::{sync::Semaphore, task::spawn_blocking, time::sleep};
 use tonic::{Request, Response, Status, Streaming, service::Routes};
 
 use super::{
@@ -30,6 +30,9 @@ use crate::{
 const MESSAGE: u64 = 1 << 20;
 /// Blocks that may be on their way from the source for other nodes.
 const DOWNLOADS: usize = 1024;
+const PULSE: Duration = Duration::from_secs(1);
+/// In a row. Beyond that it may be this node's way to the source that is broken, and readers should try their own.
+const MAX_PULSES: u32 = 15;
 
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -96,8 +99,20 @@ impl Service {
                 Ok(pb::PeerReadReply { data, from_source: fetcher.has_missed() })
             }
         };
-        Ok(messages(start..end).then(read).boxed())
+        Ok(with_pulse(messages(start..end).then(read).boxed()))
     }
+}
+
+/// Adds empty replies while the source is slow. Its readers would otherwise take this node for the slow one, and each
+/// ask that source again.
+fn with_pulse(replies: Replies<pb::PeerReadReply>) -> Replies<pb::PeerReadReply> {
+    let next = async |(mut replies, pulses): (Replies<pb::PeerReadReply>, u32)| {
+        tokio::select! {
+            reply = replies.next() => Some((reply?, (replies, 0))),
+            () = sleep(PULSE), if pulses < MAX_PULSES => Some((Ok(pb::PeerReadReply::default()), (replies, pulses + 1))),
+        }
+    };
+    stream::unfold((replies, 0), next).boxed()
 }
 
 #[tonic::async_trait]
@@ -126,5 +141,21 @@ impl Peer for Service {
         let store = self.data.store.clone();
         spawn_blocking(move || store.sync(request.into_inner())).await.map_err(Error::from)??;
         Ok(Response::new(pb::Empty {}))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_home_shows_for_a_while_that_it_is_waiting_for_the_source() {
+        let after = |millis| async move {
+            sleep(Duration::from_millis(millis)).await;
+            Ok(pb::PeerReadReply { data: "x".into(), from_source: true })
+        };
+        let replies = with_pulse(stream::iter([10, 2500, 60_000]).then(after).boxed());
+        let lengths: Vec<_> = replies.map(|reply| reply.unwrap().data.len()).collect().await;
+        assert_eq!(lengths, [&[1, 0, 0, 1][..], &[0; MAX_PULSES as usize], &[1]].concat());
     }
 }
