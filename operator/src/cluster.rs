@@ -51,7 +51,8 @@ async fn reconcile(cluster: Arc<CacheCluster>, cx: Arc<Context>) -> Result<Actio
     let here = |volume: &PersistentVolume| volume::location(volume).is_some_and(|at| at.cluster == name);
     let volumes = cx.volumes.state_filter(here);
     let deleted = cluster.metadata.deletion_timestamp.is_some();
-    let held = !volumes.is_empty() && !(deleted && cluster.annotations().contains_key(names::DISCARD));
+    let discarded = deleted && cluster.annotations().contains_key(names::DISCARD);
+    let held = !volumes.is_empty() && !discarded;
     if finalizer::set(&cx.all(), &*cluster, IN_USE, held).await? || (deleted && !held) {
         return Ok(Action::await_change());
     }

@@ -104,10 +104,16 @@ impl Seen {
         if answer.voters < 3 {
             return Err(Problem::waiting("SingleMaster", "names live on one master; set spec.master.replicas to 3"));
         }
+        // Kubernetes takes most of a minute to miss a dead node. The masters miss its members within a lease.
+        let member_nodes =
+            self.pods.iter().filter(|pod| matches!(pods::label(pod, COMPONENT), "cache-node" | "worker"));
+        let silent = |node: &&str| answer.members.iter().all(|member| member.host != *node);
+        let silent: BTreeSet<_> = member_nodes.filter_map(|pod| pods::node(pod)).filter(silent).collect();
         let mut masters = BTreeMap::<_, u32>::new();
         for pod in self.pods.iter().filter(|pod| pods::label(pod, COMPONENT) == "master" && pods::is_ready(pod)) {
             *masters.entry(pods::node(pod).unwrap_or_default()).or_default() += 1;
         }
+        masters.retain(|node, _| !silent.contains(node));
         let (node, most) = masters.iter().max_by_key(|(_, count)| **count).map_or(("", 0), |(node, n)| (node, *n));
         let ready: u32 = masters.values().sum();
         if ready - most <= answer.voters / 2 {
@@ -179,6 +185,15 @@ pub mod tests {
         assert_eq!(reason(3, "a a b", "a b", 0), "MastersAtRisk");
         assert_eq!(reason(3, "a b c", "a a", 0), "SingleNode");
         assert_eq!(reason(3, "a b c", "a b", 1), "CopiesMissing");
+    }
+
+    #[test]
+    fn a_master_on_a_node_that_has_fallen_silent_does_not_count() {
+        let members = ["a", "b"].map(|host| Member { host: host.into(), ..Member::default() }).into();
+        let node = json!({"metadata": {"labels": {COMPONENT: "cache-node"}}, "spec": {"nodeName": "c"}});
+        let pods = vec![master("a"), master("b"), master("c"), Arc::new(typed(node).unwrap())];
+        let seen = Seen { pods, ..seen(StatusReply { voters: 3, members, ..StatusReply::default() }) };
+        assert_eq!(seen.redundant().unwrap_err().message, "only 2 of 3 masters are ready");
     }
 
     #[test]
