@@ -68,6 +68,10 @@ impl Blueprint<'_> {
         pod["automountServiceAccountToken"] = false.into();
         pod["enableServiceLinks"] = false.into();
         pod["imagePullSecrets"] = self.options.image_pull_secrets.iter().map(|name| json!({"name": name})).collect();
+        if let (Role::Master, Some(env)) = (role, pod["containers"][0]["env"].as_array_mut()) {
+            // `larder restore` is run in here, and spools the backup. The image has no /tmp.
+            env.push(json!({"name": "TMPDIR", "value": DATA_DIR}));
+        }
         if role == Role::CacheNode {
             // A blocked lock call looks in /proc for its caller's signals.
             pod["hostPID"] = true.into();
