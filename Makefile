@@ -8,10 +8,12 @@ scripts := $(CURDIR)/e2e/scripts
 all := --locked --workspace --all-features
 
 export PATH := $(TESTBED_HOME)/bin:$(PATH)
-export LARDER_BIN ?= $(built)/debug/larder
+# Whole-product tests run the release binary, or the one that LARDER_BIN names. A debug build is too slow for them.
+binary := $(if $(LARDER_BIN),,release)
+export LARDER_BIN ?= $(built)/release/larder
 
 .NOTPARALLEL:
-.PHONY: test test-unit test-local test-cluster soak soak-local lint debug release image bench
+.PHONY: test test-unit test-local test-cluster soak soak-local lint release image bench
 
 # Needs root. ONLY=WORD runs the tests whose names have that word.
 test: test-unit test-local test-cluster
@@ -19,22 +21,21 @@ test: test-unit test-local test-cluster
 test-unit:
 	cargo test --locked --workspace -- $(ONLY)
 
-test-local: debug
+test-local: $(binary)
 	$(scripts)/install-tools local
 	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- --skip soak:: $(ONLY)
 
-test-cluster: debug
+test-cluster: $(binary)
 	$(scripts)/install-tools cluster
 	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- --skip drills:: $(ONLY)
 
 # The cluster's long tests: crashes, cuts, upgrades, scaling and uninstalling.
-soak: debug
+soak: $(binary)
 	$(scripts)/install-tools cluster
 	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- --nocapture $(or $(ONLY),drills::)
 
-# 100,000 operations of fsx, on the release binary.
-soak-local: LARDER_BIN = $(built)/release/larder
-soak-local: release
+# 100,000 operations of fsx.
+soak-local: $(binary)
 	$(scripts)/install-tools local
 	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- soak::
 
@@ -47,9 +48,6 @@ lint:
 	mypy --strict --cache-dir /dev/null e2e/bench
 	helm lint --strict charts/larder
 
-debug:
-	cargo build $(all) --bins --tests
-
 release:
 	cargo build --locked --release
 
@@ -57,6 +55,6 @@ image: release
 	$(scripts)/image $(built)/release/larder $(IMAGE)
 
 # Needs root, and an otherwise idle machine. For its options: make bench ARGS=--help
-bench: release
+bench: $(binary)
 	$(scripts)/install-tools bench
-	$(scripts)/local e2e/bench --larder $(built)/release/larder $(ARGS)
+	$(scripts)/local e2e/bench --larder $(LARDER_BIN) $(ARGS)
