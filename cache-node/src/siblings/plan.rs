@@ -140,8 +140,10 @@ mod tests {
 
     #[test]
     fn guessing_stops_when_no_guess_is_read() {
-        let backwards = Vec::from_iter((0..20_000).rev().step_by(20));
+        // Guesses lie after the last read or at the start, so this reader meets none.
+        let backwards = Vec::from_iter((15_000..20_000).rev().step_by(5));
         let (early, late) = (run(20_000, &backwards[..700]), run(20_000, &backwards));
+        assert!(early.1 > early.0);
         assert_eq!(late.1 - early.1, late.0 - early.0);
     }
 }

@@ -21,9 +21,11 @@ impl Volume {
     /// Does what `close` promises in this volume's write mode, and with `durable` what `fsync` does.
     pub async fn commit(self: &Arc<Self>, file: &Arc<File>, durable: bool) -> Result<()> {
         let mut gate = file.gate.lock().await;
-        self.publish_under(file, &mut gate, durable).await?;
-        if std::mem::take(&mut file.view().fenced) {
-            return Err(Error::io("this node lost its lease; what it had not published is in a conflict copy"));
+        let published = self.publish_under(file, &mut gate, durable).await;
+        let fenced = std::mem::take(&mut file.view().fenced);
+        published?;
+        if fenced {
+            return Err(Error::io("the file changed elsewhere meanwhile; what was written here is in a conflict copy"));
         }
         if durable && gate.unsynced {
             self.sync(file).await?;
@@ -116,6 +118,9 @@ impl Volume {
         };
         self.published(file, inode, content).await;
         if reply.conflict {
+            // Under the gate, so that no `close` slips by before it is set.
+            let mut view = file.view();
+            view.fenced = view.writers > 0;
             let copy = reply.names.first().map_or("a conflict copy", |name| &name.name);
             return Err(Error::io(format!("the file changed elsewhere meanwhile; what was written here is in {copy}")));
         }
@@ -236,7 +241,6 @@ impl Volume {
         for file in self.files.all_current() {
             if let Err(error) = self.publish(&file).await {
                 tracing::warn!(volume = self.id, ino = file.ino, %error, "writes were fenced");
-                file.view().fenced = true;
             }
         }
     }
