@@ -1,4 +1,4 @@
-//! Runs that are too long for a debug binary. `make soak-local` gives them a release one.
+//! Runs that are too long for every change. `make soak-local` does them.
 
 use std::fs;
 
