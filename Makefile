@@ -55,6 +55,7 @@ image: release
 	$(scripts)/image $(built)/release/larder $(IMAGE)
 
 # Needs root, and an otherwise idle machine. For its options: make bench ARGS=--help
+ARGS ?= --runs 3
 bench: $(binary)
 	$(scripts)/install-tools bench
-	$(scripts)/local e2e/bench --larder $(LARDER_BIN) $(ARGS)
+	$(scripts)/bench --larder $(LARDER_BIN) $(ARGS)

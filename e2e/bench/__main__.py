@@ -1,0 +1,79 @@
+"""The command line."""
+
+import argparse
+import json
+import os
+import sys
+from pathlib import Path
+
+import bench
+
+from . import chart, markdown, results, s3, table
+from .mounts import MOUNTS
+from .results import Results
+from .rows import ROWS
+
+
+def words(text: str) -> list[str]:
+    return text.split(",")
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "e2e/scripts/bench", description=bench.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--larder", default="target/release/larder", metavar="BINARY")
+    add("--only", type=words, default=MOUNTS, metavar="MOUNT,...", help=f"some of {','.join(MOUNTS)}")
+    add("--rows", type=words, default=[""], metavar="WORD,...", help="only rows whose titles have one of these")
+    add("--runs", type=int, default=1, metavar="N", help="runs of the table, of which the median counts")
+    add("--scale", type=float, default=1, help="a factor for every size, to try things out")
+    add("--json", type=Path, metavar="FILE", help="for every figure of every run")
+    add("--markdown", type=Path, metavar="FILE", help="for the tables, which are also printed")
+    add("--chart", type=Path, metavar="FILE", help="for the table as an SVG")
+    add("--report", type=Path, nargs="+", metavar="JSON", help="measure nothing, and report these results together")
+    args = parser.parse_args()
+    if not set(args.only) <= set(MOUNTS):
+        parser.error(f"--only takes some of {','.join(MOUNTS)}")
+    if args.runs < 1 or not args.scale > 0:
+        parser.error("--runs and --scale must be above 0")
+    titles = [row.title for row in ROWS]
+    for word in args.rows:
+        if not any(word in title for title in titles):
+            parser.error(f"no row has {word!r} in its title; they are: {'; '.join(titles)}")
+    for path in (args.json, args.markdown, args.chart):
+        if path and not path.parent.is_dir():
+            parser.error(f"there is no folder {path.parent}; make it first")
+    return args
+
+
+def save(measured: Results, args: argparse.Namespace) -> None:
+    if args.json:
+        args.json.write_text(json.dumps(measured, indent=1) + "\n")
+    if args.markdown:
+        args.markdown.write_text(markdown.render(measured))
+    if args.chart and measured["runs"]:
+        args.chart.write_text(chart.render(measured))
+
+
+def measure(args: argparse.Namespace) -> Results:
+    if "LARDER_S3_DIR" not in os.environ:
+        raise SystemExit("there is no S3 server; run this through `make bench`")
+    os.environ.update(s3.ENVIRONMENT)
+    measured = Results(version=results.VERSION, scale=args.scale, runs=[], work={})
+    if rows := [row for row in ROWS if any(word in row.title for word in args.rows)]:
+        for run in table.measure(rows, args.runs, args.scale, args.only, args.larder):
+            measured["runs"].append(run)
+            save(measured, args)  # A later failure loses nothing.
+    return measured
+
+
+def main() -> None:
+    args = parse()
+    measured = results.load(args.report) if args.report else measure(args)
+    save(measured, args)
+    print(file=sys.stderr)
+    print(markdown.render(measured), end="")
+
+
+main()

@@ -1,0 +1,92 @@
+"""The results as tables for docs/performance.md."""
+
+import statistics
+
+from .jobs import MIB
+from .mounts import LIMIT, MOUNTS
+from .results import Figure, Results, Timing, figures, leads, rate, shares
+from .rows import ROWS
+
+LABELS = {LIMIT: "Limit", "larder": "Larder", "juicefs": "JuiceFS", "rclone": "rclone"}
+
+
+def render(results: Results) -> str:
+    parts = [speed(results), costs(results), work(results), downloads(results)]
+    if results["scale"] != 1:
+        parts.insert(0, f"All sizes are scaled by {results['scale']:g}, so the targets don't apply.\n")
+    return "\n".join(part for part in parts if part)
+
+
+def table(heads: list[str], lines: list[list[str]]) -> str:
+    """Without the columns that are empty."""
+    kept = [at for at in range(len(heads)) if any(line[at] for line in lines)]
+    if len(kept) < 2:
+        return ""
+    rule = ["---"] + ["--:"] * (len(heads) - 1)
+    return "".join("| " + " | ".join(line[at] for at in kept) + " |\n" for line in [heads, rule, *lines])
+
+
+def against(ratios: list[float], target: float | None) -> list[str]:
+    """The median with the range over the runs, and the verdict."""
+    if not ratios:
+        return ["", ""]
+    ratio = statistics.median(ratios)
+    spread = f" ({min(ratios):.2f}–{max(ratios):.2f})" if len(ratios) > 1 else ""
+    verdict = "" if target is None else f"{target:g}, {'met' if ratio >= target else '**missed**'}"
+    return [f"{ratio:.2f}{spread}", verdict]
+
+
+def speed(results: Results) -> str:
+    lines = []
+    for row in ROWS:
+        if runs := figures(results, row.title):
+            rates = [f"{value:,.0f}" if (value := rate(runs, name)) else "" for name in LABELS]
+            lines.append([row.title, *rates, *against(shares(runs), row.share), *against(leads(runs), row.lead)])
+    return table(["", *LABELS.values(), "Larder / limit", "Target", "Larder / better peer", "Target"], lines)
+
+
+def cpu(measured: list[Figure], name: str) -> str:
+    if not (measured := [figure for figure in measured if "mount_cpu" in figure]):
+        return ""
+    caller = f"{statistics.median(figure['caller_cpu'] for figure in measured):.2f}"
+    return caller if name == LIMIT else f"{statistics.median(f['mount_cpu'] for f in measured):.2f} + {caller}"
+
+
+def costs(results: Results) -> str:
+    lines = []
+    for row in ROWS:
+        if row.cost and (runs := figures(results, row.title)):
+            cells = [cpu([run[name] for run in runs if name in run], name) for name in LABELS]
+            lines.append([f"{row.cost}: CPU s/GiB, mount + caller", *cells])
+    timings = [work["columns"] for work in results["work"].values()]
+    for title, peaks in {
+        "the table": [run["peak_memory"] for run in results["runs"]],
+        "real work": [{name: timing.get("peak_memory", 0) for name, timing in each.items()} for each in timings],
+    }.items():
+        if peaks:
+            highest = [max(peak.get(name, 0) for peak in peaks) for name in LABELS]
+            lines.append([f"peak memory in {title}, MiB", *(f"{peak / MIB:,.0f}" if peak else "" for peak in highest)])
+    return table(["", "Disk", *(LABELS[name] for name in MOUNTS)], lines)
+
+
+def seconds(timing: Timing | None, cold: bool) -> str:
+    value = "" if timing is None else timing["cold"] if cold else timing["warm"]
+    return value if isinstance(value, str) else f"{value:.2f}"
+
+
+def work(results: Results) -> str:
+    lines = []
+    for title, each in results["work"].items():
+        bare = f"{each['bare_download']:.2f}" if "bare_download" in each else ""
+        lines.append([f"{title}, cold", *(seconds(each["columns"].get(name), True) for name in LABELS), bare])
+        lines.append([f"{title}, warm", *(seconds(each["columns"].get(name), False) for name in LABELS), ""])
+    return table(["Seconds", "Disk", *(LABELS[name] for name in MOUNTS), "Bare download"], lines)
+
+
+def downloads(results: Results) -> str:
+    lines = []
+    for title, each in results["work"].items():
+        if "needed" in each:
+            sent = [each["columns"][name].get("downloaded") if name in each["columns"] else None for name in MOUNTS]
+            lines.append([title, *("" if size is None else f"{size / MIB:,.1f}" for size in [each["needed"], *sent])])
+    return table(["MiB downloaded", "Needed", *(LABELS[name] for name in MOUNTS)], lines)

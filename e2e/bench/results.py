@@ -1,0 +1,83 @@
+"""What was measured, as it is stored in JSON, and the figures that follow from it."""
+
+import json
+import statistics
+from pathlib import Path
+from typing import NotRequired, TypedDict
+
+from .mounts import LIMIT, PEERS
+
+VERSION = 1
+
+
+class Figure(TypedDict):
+    rate: float
+    # CPU seconds per GiB, in the mount's processes and in the one that reads or writes.
+    mount_cpu: NotRequired[float]
+    caller_cpu: NotRequired[float]
+
+
+class Run(TypedDict):
+    # By row, and then by column.
+    rows: dict[str, dict[str, Figure]]
+    peak_memory: dict[str, int]
+
+
+class Timing(TypedDict):
+    # Seconds, or why there is no figure.
+    cold: float | str
+    warm: float | str
+    downloaded: NotRequired[int]
+    peak_memory: NotRequired[int]
+
+
+class Work(TypedDict):
+    columns: dict[str, Timing]
+    # The bytes that the program needs, and the seconds that fetching them takes without any mount.
+    needed: NotRequired[int]
+    bare_download: NotRequired[float]
+
+
+class Results(TypedDict):
+    version: int
+    scale: float
+    runs: list[Run]
+    work: dict[str, Work]
+
+
+def load(paths: list[Path]) -> Results:
+    parts: list[Results] = [json.loads(path.read_text()) for path in paths]
+    for path, part in zip(paths, parts, strict=True):
+        if part.get("version") != VERSION or part["scale"] != parts[0]["scale"]:
+            raise SystemExit(f"{path} is from another version of the benchmark, or of another scale; measure again")
+    runs = [run for part in parts for run in part["runs"]]
+    work = {title: work for part in parts for title, work in part["work"].items()}
+    return Results(version=VERSION, scale=parts[0]["scale"], runs=runs, work=work)
+
+
+def figures(results: Results, title: str) -> list[dict[str, Figure]]:
+    """One row, in each run that has it."""
+    return [run["rows"][title] for run in results["runs"] if title in run["rows"]]
+
+
+def rate(runs: list[dict[str, Figure]], name: str) -> float | None:
+    return median([run[name]["rate"] for run in runs if name in run])
+
+
+def ratios(runs: list[dict[str, Figure]], name: str, others: list[str]) -> list[float]:
+    """In each run, one column's rate over the best of some others."""
+    return [
+        run[name]["rate"] / max(run[other]["rate"] for other in others) for run in runs if run.keys() >= {name, *others}
+    ]
+
+
+def shares(runs: list[dict[str, Figure]], name: str = "larder") -> list[float]:
+    return ratios(runs, name, [LIMIT])
+
+
+def leads(runs: list[dict[str, Figure]]) -> list[float]:
+    return ratios(runs, "larder", PEERS)
+
+
+def median(values: list[float]) -> float | None:
+    return statistics.median(values) if values else None

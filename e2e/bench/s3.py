@@ -1,0 +1,62 @@
+"""The S3 server that scripts/local runs, seen without any mount."""
+
+import os
+import uuid
+from pathlib import Path
+
+from .processes import run, wait_for
+
+DIRECT = "http://127.0.0.1:9000"
+SLOW = "http://127.0.0.1:9001"
+ENVIRONMENT = {
+    "AWS_ACCESS_KEY_ID": "test",
+    "AWS_SECRET_ACCESS_KEY": "testsecret",
+    "AWS_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "RCLONE_CONFIG": "/dev/null",
+    "RCLONE_S3_PROVIDER": "Other",
+    "RCLONE_S3_ENV_AUTH": "true",
+    "RCLONE_S3_ENDPOINT": DIRECT,
+}
+SIGNED = 'aws-sigv4 = aws:amz:us-east-1:s3\nuser = test:testsecret\nheader = "x-amz-content-sha256: UNSIGNED-PAYLOAD"'
+
+
+def folder() -> Path:
+    return Path(os.environ["LARDER_S3_DIR"])
+
+
+def curl(requests: list[str], at_once: int) -> None:
+    config = "next\n".join(f"{request}\noutput = /dev/null\nfail\n{SIGNED}\n" for request in requests)
+    run("curl", "--no-progress-meter", "--fail-early", "-Z", "--parallel-max", str(at_once), "-K", "-", stdin=config)
+
+
+def download(prefix: str, names: list[str], ranges: list[str], at_once: int) -> None:
+    curl([f"url = {SLOW}/data/{prefix}/{name}\nrange = {span}" for name in names for span in ranges], at_once)
+
+
+def upload(tree: Path, prefix: str) -> None:
+    run("rclone", "copy", "--transfers", "16", "--no-check-dest", "--s3-no-head", tree, f":s3:data/{prefix}")
+
+
+def warm() -> None:
+    """Brings the server's data into the page cache. Otherwise whoever downloads first would pay for its disk."""
+    buffer = bytearray(1 << 20)
+    for path in (folder() / "store").glob("*.dat"):
+        with open(path, "rb", buffering=0) as file:
+            while file.readinto(buffer):
+                pass
+
+
+def downloaded() -> int:
+    """Bytes of objects that the slow port has sent so far."""
+    # A line is logged after its answer is sent. Once a later request shows, the earlier ones do.
+    mark, log = f"/mark-{uuid.uuid4()}", folder() / "access.log"
+    run("curl", "--silent", SLOW + mark)
+    if not wait_for(lambda: mark in log.read_text(), 30):
+        raise TimeoutError("the S3 server logs no requests")
+    requests = [line.split() for line in log.read_text().partition(mark)[0].splitlines()[:-1]]
+    return sum(
+        int(sent)
+        for method, uri, _range, status, sent in requests
+        if method == "GET" and status in ("200", "206") and "/" in uri.partition("?")[0].strip("/")
+    )
