@@ -18,6 +18,7 @@ pub mod peer;
 pub mod session;
 pub mod siblings;
 pub mod store;
+pub mod sys;
 pub mod upload;
 pub mod volume;
 

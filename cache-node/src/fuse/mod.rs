@@ -4,7 +4,6 @@ mod adapter;
 mod convert;
 mod device;
 mod reply;
-mod sys;
 
 use std::{
     io,
@@ -19,7 +18,7 @@ use larder_protocol::{Error, Result, handover::Connection};
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use tokio::runtime::Handle;
 
-use crate::fs::Mount;
+use crate::{fs::Mount, sys};
 
 /// Starts answering the kernel, and calls `ended` once it has been unmounted. Blocks briefly.
 ///

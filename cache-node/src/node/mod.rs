@@ -76,6 +76,7 @@ pub fn run(config: Config, stop: CancellationToken) -> larder_protocol::Running 
 }
 
 async fn run_until(mut config: Config, stop: CancellationToken) -> Result<()> {
+    crate::sys::map_large_buffers();
     let node = Node::open(&config).await?;
     metrics::publish(&node);
     let attachments = attach::Attachments::new(node.clone());
