@@ -3,12 +3,13 @@
 import argparse
 import json
 import os
+import shutil
 import sys
 from pathlib import Path
 
 import bench
 
-from . import chart, markdown, results, s3, table
+from . import chart, markdown, results, s3, table, work
 from .mounts import MOUNTS
 from .results import Results
 from .rows import ROWS
@@ -25,22 +26,31 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("--larder", default="target/release/larder", metavar="BINARY")
     add("--only", type=words, default=MOUNTS, metavar="MOUNT,...", help=f"some of {','.join(MOUNTS)}")
+    add("--part", choices=["table", "work"], help="only the table, or only the real work")
     add("--rows", type=words, default=[""], metavar="WORD,...", help="only rows whose titles have one of these")
     add("--runs", type=int, default=1, metavar="N", help="runs of the table, of which the median counts")
+    add("--deadline", type=float, default=30, metavar="SECONDS", help="for one pass of the real work (30)")
     add("--scale", type=float, default=1, help="a factor for every size, to try things out")
     add("--json", type=Path, metavar="FILE", help="for every figure of every run")
     add("--markdown", type=Path, metavar="FILE", help="for the tables, which are also printed")
-    add("--chart", type=Path, metavar="FILE", help="for the table as an SVG")
+    add("--chart", type=Path, metavar="FILE", help="for the results as an SVG")
     add("--report", type=Path, nargs="+", metavar="JSON", help="measure nothing, and report these results together")
     args = parser.parse_args()
     if not set(args.only) <= set(MOUNTS):
         parser.error(f"--only takes some of {','.join(MOUNTS)}")
-    if args.runs < 1 or not args.scale > 0:
-        parser.error("--runs and --scale must be above 0")
-    titles = [row.title for row in ROWS]
+    if args.runs < 1 or not args.scale > 0 or not 0 < args.deadline <= 600:
+        parser.error("--runs, --scale and --deadline must be above 0, and --deadline at most 600")
+    rows, workloads = ROWS if args.part != "work" else [], work.WORKLOADS if args.part != "table" else []
+    titles = [row.title for row in rows] + [workload.title for workload in workloads]
     for word in args.rows:
         if not any(word in title for title in titles):
             parser.error(f"no row has {word!r} in its title; they are: {'; '.join(titles)}")
+    if not args.report and "larder" in args.only and not shutil.which(args.larder):
+        parser.error(f"there is no program {args.larder}; build it, or name it with --larder")
+    args.table = [row for row in rows if any(word in row.title for word in args.rows)]
+    args.work = [workload for workload in workloads if any(word in workload.title for word in args.rows)]
+    if not args.table and args.runs > 1:
+        parser.error("--runs is for the table, and none of its rows is chosen")
     for path in (args.json, args.markdown, args.chart):
         if path and not path.parent.is_dir():
             parser.error(f"there is no folder {path.parent}; make it first")
@@ -52,7 +62,7 @@ def save(measured: Results, args: argparse.Namespace) -> None:
         args.json.write_text(json.dumps(measured, indent=1) + "\n")
     if args.markdown:
         args.markdown.write_text(markdown.render(measured))
-    if args.chart and measured["runs"]:
+    if args.chart:
         args.chart.write_text(chart.render(measured))
 
 
@@ -61,10 +71,14 @@ def measure(args: argparse.Namespace) -> Results:
         raise SystemExit("there is no S3 server; run this through `make bench`")
     os.environ.update(s3.ENVIRONMENT)
     measured = Results(version=results.VERSION, scale=args.scale, runs=[], work={})
-    if rows := [row for row in ROWS if any(word in row.title for word in args.rows)]:
-        for run in table.measure(rows, args.runs, args.scale, args.only, args.larder):
-            measured["runs"].append(run)
+    if args.table:
+        for runs in table.measure(args.table, args.runs, args.scale, args.only, args.larder):
+            measured["runs"] = runs
             save(measured, args)  # A later failure loses nothing.
+    if args.work:
+        for title, result in work.measure(args.work, args.scale, args.only, args.larder, args.deadline):
+            measured["work"][title] = result
+            save(measured, args)
     return measured
 
 
@@ -74,6 +88,8 @@ def main() -> None:
     save(measured, args)
     print(file=sys.stderr)
     print(markdown.render(measured), end="")
+    if faults := results.faults(measured):
+        raise SystemExit("\n".join(["These went wrong:", *faults]))
 
 
 main()

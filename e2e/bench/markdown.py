@@ -3,8 +3,8 @@
 import statistics
 
 from .jobs import MIB
-from .mounts import LIMIT, MOUNTS
-from .results import Figure, Results, Timing, figures, leads, rate, shares
+from .mounts import LIMIT, MOUNTS, PEERS
+from .results import TURNS, Figure, Results, figures, leads, rate, shares
 from .rows import ROWS
 
 LABELS = {LIMIT: "Limit", "larder": "Larder", "juicefs": "JuiceFS", "rclone": "rclone"}
@@ -12,6 +12,10 @@ LABELS = {LIMIT: "Limit", "larder": "Larder", "juicefs": "JuiceFS", "rclone": "r
 
 def render(results: Results) -> str:
     parts = [speed(results), costs(results), work(results), downloads(results)]
+    for number, run in enumerate(results["runs"], 1):
+        parts += [f"In run {number}, {LABELS[name]} {fault}.\n" for name, fault in run["faults"].items()]
+        if not run["finished"]:
+            parts.append(f"Run {number} was cut short, and the bytes that it read were not checked.\n")
     if results["scale"] != 1:
         parts.insert(0, f"All sizes are scaled by {results['scale']:g}, so the targets don't apply.\n")
     return "\n".join(part for part in parts if part)
@@ -69,18 +73,19 @@ def costs(results: Results) -> str:
     return table(["", "Disk", *(LABELS[name] for name in MOUNTS)], lines)
 
 
-def seconds(timing: Timing | None, cold: bool) -> str:
-    value = "" if timing is None else timing["cold"] if cold else timing["warm"]
-    return value if isinstance(value, str) else f"{value:.2f}"
+def duration(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.{3 if value < 0.1 else 2}f}"
 
 
 def work(results: Results) -> str:
     lines = []
     for title, each in results["work"].items():
-        bare = f"{each['bare_download']:.2f}" if "bare_download" in each else ""
-        lines.append([f"{title}, cold", *(seconds(each["columns"].get(name), True) for name in LABELS), bare])
-        lines.append([f"{title}, warm", *(seconds(each["columns"].get(name), False) for name in LABELS), ""])
-    return table(["Seconds", "Disk", *(LABELS[name] for name in MOUNTS), "Bare download"], lines)
+        for turn in TURNS:
+            times = {name: timing[turn] for name, timing in each["columns"].items()}
+            ours, peers = times.get("larder"), [time for name in PEERS if isinstance(time := times.get(name), float)]
+            lead = f"{min(peers) / ours:.2f}" if isinstance(ours, float) and peers and times.keys() >= {*PEERS} else ""
+            lines.append([f"{title}, {turn}", *(duration(times.get(name, "")) for name in LABELS), lead])
+    return table(["Seconds", "Disk", *(LABELS[name] for name in MOUNTS), "Better peer / Larder"], lines)
 
 
 def downloads(results: Results) -> str:

@@ -1,10 +1,10 @@
 """One data set on the disk, in the bucket and in JuiceFS, and fresh mounts of it."""
 
-import json
 import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,6 +24,7 @@ class Mount:
     name: str
     root: Path
     cache: Path
+    log: Path
     pid: int
     larder: str
 
@@ -33,25 +34,46 @@ class Mount:
     def peak_memory(self) -> int:
         return processes.peak_memory(self.pid)
 
-    def has_uploaded(self) -> bool:
+    def last_words(self) -> str:
+        return "\n".join([f"The log of {self.name} ends:", *self.log.read_text(errors="replace").splitlines()[-5:]])
+
+    def has_uploaded(self, seconds: float) -> bool:
         try:
             if self.name == "juicefs":
                 return not any(path.is_file() for path in self.cache.glob("*/rawstaging/**/*"))
             if self.name == "rclone":
                 notes = (path for path in self.cache.glob("vfsMeta/**/*") if path.is_file())
                 return not any('"Dirty": true' in note.read_text() for note in notes)
-        except FileNotFoundError:  # An upload has just ended.
+            # `larder status` would list every directory, and so give the next cold row a start.
+            run(self.larder, "flush", self.root, seconds=seconds)
+        except (FileNotFoundError, TimeoutError):  # An upload has just ended, or they go on.
             return False
-        return bool(json.loads(run(self.larder, "status", "--json", self.root))["dirty_bytes"] == 0)
+        return True
 
     def is_idle(self) -> bool:
         before = self.cpu_seconds()
         time.sleep(0.3)
         return self.cpu_seconds() - before < 0.035
 
-    def settle(self, seconds: float) -> bool:
+    def settle(self, seconds: float) -> None:
         """Waits for what it does in the background, which would slow down whatever is timed next."""
-        return wait_for(lambda: self.is_idle() and self.has_uploaded(), seconds)
+        if not wait_for(lambda: self.has_uploaded(seconds) and self.is_idle(), seconds):
+            print(f"{self.name} is still busy after {seconds:g} s, and may slow down what follows", file=sys.stderr)
+
+    @contextmanager
+    def deadline(self, seconds: float) -> Iterator[None]:
+        """Kills the mount when time is up, which is the only way to end a call that waits for it."""
+
+        def end() -> None:
+            print(f"{self.name} takes over {seconds:g} s, and is killed", file=sys.stderr)
+            processes.kill(self.pid)
+
+        timer = threading.Timer(seconds, end)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
 
 
 class Site:
@@ -87,24 +109,26 @@ class Site:
         return [program, "mount", *options, "--cache-dir", str(cache), source, str(root)]
 
     @contextmanager
-    def mount(self, name: str) -> Iterator[Mount]:
-        """With an empty cache. What it has not uploaded by the end is thrown away."""
+    def mount(self, name: str, lasting: bool = False) -> Iterator[Mount]:
+        """With an empty cache. What it has not uploaded by the end is thrown away.
+
+        JuiceFS works on a copy of its database unless changes are to be `lasting`, so that no mount inherits the
+        unfinished uploads of another.
+        """
         home = Path(tempfile.mkdtemp(dir=self.home))
         root, cache, log = home / name, home / "cache", home / "log"
         root.mkdir()
         cache.mkdir()
-        # On a copy, so that no mount inherits the sessions and unfinished uploads of another.
-        juicefs = shutil.copytree(self.juicefs, home / "metadata") if name == "juicefs" else self.juicefs
+        copy = name == "juicefs" and not lasting
+        juicefs = shutil.copytree(self.juicefs, home / "metadata") if copy else self.juicefs
         with open(log, "wb") as output:
             process = subprocess.Popen(self.command(name, root, cache, juicefs), stdout=output, stderr=output)
+        mount = Mount(name, root, cache, log, process.pid, self.larder)
         try:
             wait_for(lambda: root.is_mount() or process.poll() is not None, 90)
             if not root.is_mount():
-                raise RuntimeError(f"{name} did not mount")
-            yield Mount(name, root, cache, process.pid, self.larder)
-        except Exception:
-            print(f"The log of {name} ends:", *log.read_text().splitlines()[-5:], sep="\n", file=sys.stderr)
-            raise
+                raise RuntimeError(f"{name} did not mount. {mount.last_words()}")
+            yield mount
         finally:
             processes.kill(process.pid)
             process.wait()

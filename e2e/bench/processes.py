@@ -9,10 +9,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 
-def run(*command: str | Path, stdin: str = "", env: dict[str, str] | None = None) -> str:
-    done = subprocess.run(
-        command, input=stdin, env=os.environ | (env or {}), capture_output=True, text=True, timeout=600, check=False
-    )
+def run(*command: str | Path, stdin: str = "", env: dict[str, str] | None = None, seconds: float = 900) -> str:
+    env = os.environ | (env or {})
+    try:
+        done = subprocess.run(
+            command, input=stdin, env=env, capture_output=True, text=True, timeout=seconds, check=False
+        )
+    except subprocess.TimeoutExpired:
+        raise TimeoutError(f"{command[0]} {command[1]} takes over {seconds:g} s") from None
     if done.returncode:
         raise RuntimeError(f"{command[0]} {command[1]} failed: {done.stderr.strip()[-500:]}")
     return done.stdout
@@ -47,7 +51,10 @@ def cpu_seconds(ancestor: int) -> float:
 
 def peak_memory(ancestor: int) -> int:
     """The sum of each process's highest resident size, in bytes."""
-    lines = [line for pid in family(ancestor) for line in Path(f"/proc/{pid}/status").read_text().splitlines()]
+    lines: list[str] = []
+    for pid in family(ancestor):
+        with contextlib.suppress(OSError):  # It has just ended.
+            lines += Path(f"/proc/{pid}/status").read_text().splitlines()
     return sum(int(line.split()[1]) * 1024 for line in lines if line.startswith("VmHWM:"))
 
 

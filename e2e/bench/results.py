@@ -3,11 +3,15 @@
 import json
 import statistics
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from .mounts import LIMIT, PEERS
 
-VERSION = 1
+VERSION = 2
+
+Turn = Literal["cold", "warm"]
+TURNS: list[Turn] = ["cold", "warm"]
+FAILED, WRONG, NOT_RUN = "failed", "wrong result", "not run"
 
 
 class Figure(TypedDict):
@@ -21,6 +25,10 @@ class Run(TypedDict):
     # By row, and then by column.
     rows: dict[str, dict[str, Figure]]
     peak_memory: dict[str, int]
+    # By mount: why it dropped out.
+    faults: dict[str, str]
+    # Every row is done, and the mounts' bytes are compared with the disk's.
+    finished: bool
 
 
 class Timing(TypedDict):
@@ -33,9 +41,8 @@ class Timing(TypedDict):
 
 class Work(TypedDict):
     columns: dict[str, Timing]
-    # The bytes that the program needs, and the seconds that fetching them takes without any mount.
+    # The bytes that the program needs.
     needed: NotRequired[int]
-    bare_download: NotRequired[float]
 
 
 class Results(TypedDict):
@@ -53,6 +60,15 @@ def load(paths: list[Path]) -> Results:
     runs = [run for part in parts for run in part["runs"]]
     work = {title: work for part in parts for title, work in part["work"].items()}
     return Results(version=VERSION, scale=parts[0]["scale"], runs=runs, work=work)
+
+
+def faults(results: Results) -> list[str]:
+    """What a mount could not do in the table, or Larder in the real work. Peers lack features that programs use."""
+    found = [f"{name} {fault}" for run in results["runs"] for name, fault in run["faults"].items()]
+    for title, work in results["work"].items():
+        if timing := work["columns"].get("larder"):
+            found += [f"larder, {title}, {turn}: {timing[turn]}" for turn in TURNS if timing[turn] in (FAILED, WRONG)]
+    return found
 
 
 def figures(results: Results, title: str) -> list[dict[str, Figure]]:

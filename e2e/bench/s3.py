@@ -8,6 +8,8 @@ from .processes import run, wait_for
 
 DIRECT = "http://127.0.0.1:9000"
 SLOW = "http://127.0.0.1:9001"
+# SeaweedFS's own interface to the same objects. It stores them faster, having no signatures to check.
+FILER = "http://127.0.0.1:8888/buckets"
 ENVIRONMENT = {
     "AWS_ACCESS_KEY_ID": "test",
     "AWS_SECRET_ACCESS_KEY": "testsecret",
@@ -25,17 +27,22 @@ def folder() -> Path:
     return Path(os.environ["LARDER_S3_DIR"])
 
 
-def curl(requests: list[str], at_once: int) -> None:
-    config = "next\n".join(f"{request}\noutput = /dev/null\nfail\n{SIGNED}\n" for request in requests)
+def send(config: str, at_once: int) -> None:
     run("curl", "--no-progress-meter", "--fail-early", "-Z", "--parallel-max", str(at_once), "-K", "-", stdin=config)
 
 
 def download(prefix: str, names: list[str], ranges: list[str], at_once: int) -> None:
-    curl([f"url = {SLOW}/data/{prefix}/{name}\nrange = {span}" for name in names for span in ranges], at_once)
+    requests = [f"url = {SLOW}/data/{prefix}/{name}\nrange = {span}" for name in names for span in ranges]
+    send("next\n".join(f"{request}\noutput = /dev/null\nfail\n{SIGNED}\n" for request in requests), at_once)
 
 
 def upload(tree: Path, prefix: str) -> None:
     run("rclone", "copy", "--transfers", "16", "--no-check-dest", "--s3-no-head", tree, f":s3:data/{prefix}")
+
+
+def put_empty(prefix: str, names: list[str]) -> None:
+    urls = "".join(f"url = {FILER}/data/{prefix}/{name}\n" for name in names)
+    send(f'request = PUT\nheader = "content-type: application/octet-stream"\ndata = ""\nfail\n{urls}', 8)
 
 
 def warm() -> None:

@@ -1,0 +1,95 @@
+"""The programs of the real work. Each has a result, which must be the same on a mount as on the disk."""
+
+import hashlib
+import multiprocessing
+import os
+import random
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+from zlib import crc32
+
+import numpy as np
+import pyarrow.parquet as pq  # type: ignore[import-untyped]
+from safetensors import safe_open
+
+from .processes import run
+from .results import Turn
+
+LOADERS = 4
+PLAIN_GIT = {"GIT_CONFIG_GLOBAL": "/dev/null", "GIT_CONFIG_NOSYSTEM": "1"}
+QUERIED = ["c7", "c40"]
+# Of one layer, in the order in which a model asks for them. The file has them in the order of their names.
+TENSORS = {
+    "attention_norm": (1024,),
+    **{f"attention.{name}": (1024, 1024) for name in "qkvo"},
+    "mlp_norm": (1024,),
+    **{f"mlp.{name}": (4096, 1024) for name in ("gate", "up", "down")},
+}
+
+# A program gets the root and the pass. It returns a function that describes its result, which is not timed.
+Result = Callable[[], object]
+Program = Callable[[Path, Turn], Result]
+
+
+def load_sample(path: str) -> int:
+    with open(path, "rb", buffering=0) as file:
+        return crc32(file.read())
+
+
+def epoch(root: Path, turn: Turn) -> Result:
+    paths = sorted(f"{folder}/{name}" for folder, _, names in os.walk(root / "small") for name in names)
+    random.Random(turn).shuffle(paths)
+    with multiprocessing.get_context("fork").Pool(LOADERS) as pool:
+        sums = pool.map(load_sample, paths, chunksize=16)
+    return lambda: sums
+
+
+def load_weights(root: Path, _turn: Turn) -> Result:
+    with safe_open(root / "model.safetensors", framework="numpy", backend="mmap") as file:
+        layers = len(file.keys()) // len(TENSORS)
+        tensors = [file.get_tensor(f"layers.{layer}.{name}") for layer in range(layers) for name in TENSORS]
+    return lambda: [crc32(tensor.data) for tensor in tensors]
+
+
+def query(root: Path, _turn: Turn) -> Result:
+    table = pq.read_table(root / "wide.parquet", columns=QUERIED)
+    keys, values = (np.asarray(table[name]) for name in QUERIED)
+    total = values[keys > 0.5].sum()
+    return lambda: (total, crc32(keys.data), crc32(values.data))
+
+
+def contents(tree: Path) -> Result:
+    def read() -> list[tuple[Path, int]]:
+        paths = [path.relative_to(tree) for path in tree.glob("part*/*/*")]
+        return sorted((path, load_sample(f"{tree}/{path}")) for path in paths)
+
+    return read
+
+
+def clone(root: Path, turn: Turn) -> Result:
+    tree = root / f"clone-{root.name}-{turn}"  # Larder and rclone write to the same bucket.
+    run("git", "clone", "--no-local", root / "project.git", tree, env=PLAIN_GIT)
+    return contents(tree)
+
+
+def untar(root: Path, turn: Turn) -> Result:
+    tree = root / f"untar-{root.name}-{turn}"
+    tree.mkdir()
+    run("tar", "--extract", "--file", root / "project.tar.gz", "--directory", tree)
+    return contents(tree)
+
+
+def find(root: Path, _turn: Turn) -> Result:
+    found = run("find", root / "many", "-type", "f", "-name", "*.jpg", "-printf", "%P\\n")
+    return lambda: sorted(found.splitlines())
+
+
+def report(program: Program, root: Path, turn: Turn, parent: Connection) -> None:
+    """Sends three messages: one at the start, the seconds, and a digest of the result."""
+    parent.send(None)
+    start = time.perf_counter()
+    result = program(root, turn)
+    parent.send(time.perf_counter() - start)
+    parent.send(hashlib.sha256(repr(result()).encode()).hexdigest())

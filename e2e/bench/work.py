@@ -1,0 +1,122 @@
+"""Runs the real work: each program on a fresh mount, cold and then warm."""
+
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from . import datasets, processes, programs, s3
+from .markdown import duration
+from .mounts import LIMIT, Mount, Site
+from .programs import Program
+from .results import FAILED, NOT_RUN, TURNS, WRONG, Timing, Turn, Work
+
+PREFIX = "work"
+# The longest wait between the passes, in seconds, for uploads and the like.
+PAUSE = 20
+# The longest wait for a program's digest, which may have to read back what it wrote.
+CHECK = 120
+
+# Each pass has a process of its own, so that it can be ended, but the libraries are imported only once.
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload([programs.__name__, "pyarrow.dataset"])
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    program: Program
+    make: Callable[[Path, float], int | None] | None
+
+
+WORKLOADS = [
+    Workload("shuffled epoch, 4 processes", programs.epoch, datasets.samples),
+    Workload("safetensors weights", programs.load_weights, datasets.weights),
+    Workload("Parquet, 2 of 64 columns", programs.query, datasets.wide_table),
+    Workload("git clone", programs.clone, datasets.repository),
+    Workload("untar", programs.untar, datasets.archive),
+    Workload("find, 100,000 objects", programs.find, None),
+]
+
+
+def measure(
+    workloads: list[Workload], scale: float, names: list[str], larder: str, deadline: float
+) -> Iterator[tuple[str, Work]]:
+    """Yields a workload's figures so far, after each mount."""
+    start, site = time.monotonic(), Site(PREFIX, names, larder)
+    needed = {workload: workload.make(site.disk, scale) for workload in workloads if workload.make}
+    site.publish()
+    if any(workload.program == programs.find for workload in workloads):
+        datasets.many_objects(site, scale)
+
+    processes.drop_caches(names_too=True)
+    on_disk = {each: {turn: attempt(each.program, site.disk, turn, CHECK) for turn in TURNS} for each in workloads}
+    s3.warm()
+    show(start, "the data is ready")
+    for workload, passes in on_disk.items():
+        work = Work(columns={LIMIT: Timing(cold=passes["cold"][0], warm=passes["warm"][0])})
+        if size := needed.get(workload):
+            work["needed"] = size
+        digests = {turn: digest for turn, (_, digest) in passes.items()}
+        for name in names:
+            try:
+                with site.mount(name) as mount:
+                    timing = on_mount(workload.program, mount, digests, deadline)
+            except (OSError, RuntimeError) as error:
+                print(error, file=sys.stderr)
+                timing = Timing(cold=FAILED, warm=NOT_RUN)
+            work["columns"][name] = timing
+            show(start, f"{workload.title}, {name}: cold {duration(timing['cold'])}, warm {duration(timing['warm'])}")
+            yield workload.title, work
+
+
+def on_mount(program: Program, mount: Mount, digests: dict[Turn, str], deadline: float) -> Timing:
+    def checked(turn: Turn) -> float | str:
+        try:
+            seconds, digest = attempt(program, mount.root, turn, deadline)
+        except TimeoutError:
+            return f"over {deadline:g}"
+        except RuntimeError as error:
+            print(error, mount.last_words(), sep="\n", file=sys.stderr)
+            return FAILED
+        return seconds if digest == digests[turn] else WRONG
+
+    before = s3.downloaded()
+    timing = Timing(cold=checked("cold"), warm=NOT_RUN)
+    if isinstance(timing["cold"], float):
+        mount.settle(PAUSE)
+        timing["downloaded"] = s3.downloaded() - before
+        timing["warm"] = checked("warm")
+    timing["peak_memory"] = mount.peak_memory()
+    return timing
+
+
+def attempt(program: Program, root: Path, turn: Turn, deadline: float) -> tuple[float, str]:
+    """The seconds and the digest."""
+    answers, sender = FORKS.Pipe(duplex=False)
+    process = FORKS.Process(target=programs.report, args=(program, root, turn, sender))
+    with sender:
+        process.start()
+    try:
+        # The first message says that the clock has started.
+        if not answers.poll(CHECK):
+            raise RuntimeError(f"{program.__name__} did not start")
+        answers.recv()
+        if not answers.poll(deadline):
+            raise TimeoutError(f"{program.__name__} takes over {deadline:g} s on {root.name}")
+        seconds = answers.recv()
+        if not answers.poll(CHECK):
+            raise RuntimeError(f"the result of {program.__name__} takes over {CHECK} s to check on {root.name}")
+        return seconds, answers.recv()
+    except EOFError:
+        raise RuntimeError(f"{program.__name__} failed on {root.name}") from None
+    finally:
+        answers.close()
+        if process.pid and process.is_alive():
+            processes.kill(process.pid)
+
+
+def show(start: float, news: str) -> None:
+    print(f"{time.monotonic() - start:4.0f} s  {news}", file=sys.stderr, flush=True)
