@@ -7,6 +7,7 @@
 //! Nothing is served from a cache, ours or the kernel's, beyond the lease, unless the volume is read-only. Data that
 //! is not in the source is on disk before `write` returns, and only the master's word lets it go.
 
+mod blocking;
 pub mod counters;
 pub mod data;
 pub mod fs;

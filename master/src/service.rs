@@ -46,6 +46,7 @@ struct Service {
 
 pub fn routes(replica: Arc<Replica>, leader: watch::Receiver<Option<Arc<Leader>>>) -> Routes {
     let service = Arc::new(Service { replica: replica.clone(), leader, calls: Mutex::default() });
+    replica.config.network.host(Arc::<Service>::downgrade(&service));
     Routes::new(MasterServer::from_arc(service.clone()).max_decoding_message_size(MAX_MESSAGE))
         .add_service(LifecycleServer::from_arc(service.clone()))
         .add_service(AdminServer::from_arc(service.clone()))

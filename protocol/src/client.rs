@@ -4,13 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
-use tonic::{Response, Status, transport::Channel};
+use tonic::{Request, Response, Status, transport::Channel};
 
 use crate::{
     Error, Result,
     error::LEADER_KEY,
     net::{MAX_MESSAGE, Network},
-    pb::{admin_client::AdminClient, lifecycle_client::LifecycleClient, master_client::MasterClient},
+    pb::{self, admin_client::AdminClient, lifecycle_client::LifecycleClient, master_client::MasterClient},
 };
 
 /// Five masters, and room for those that a scale-up or a rename adds.
@@ -43,6 +43,18 @@ impl Masters {
         F: Future<Output = Result<Response<T>, Status>>,
     {
         self.repeat(patience, |channel| send(MasterClient::new(channel).max_decoding_message_size(MAX_MESSAGE))).await
+    }
+
+    /// One try at a change, for use within `call`.
+    pub async fn mutate(
+        &self,
+        mut client: MasterClient<Channel>,
+        request: pb::MutateRequest,
+    ) -> Result<Response<pb::MutateReply>, Status> {
+        match self.network.resident() {
+            Some(master) => master.mutate(Request::new(request)).await,
+            None => client.mutate(request).await,
+        }
     }
 
     /// As `call`, for the Admin service.

@@ -2,7 +2,7 @@
 
 mod tls;
 
-use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::Path, sync::{Arc, OnceLock, Weak}, time::Duration};
 
 use tokio::net::{TcpListener, UnixListener};
 use tokio_stream::wrappers::UnixListenerStream;
@@ -14,7 +14,7 @@ use tonic::{
 
 use self::tls::Tls;
 pub use self::tls::{Pem, SERVER_NAME, crypto_provider};
-use crate::{Error, Result};
+use crate::{Error, Result, pb::master_server::Master};
 
 /// The largest message that any service takes or sends.
 pub const MAX_MESSAGE: usize = 32 << 20;
@@ -27,6 +27,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(4);
 #[derive(Clone, Debug, Default)]
 pub struct Network {
     tls: Option<Arc<Tls>>,
+    resident: Option<Arc<OnceLock<Weak<dyn Master>>>>,
 }
 
 pub enum Listener {
@@ -58,12 +59,28 @@ impl Listener {
 impl Network {
     /// Mutual TLS with `ca.crt`, `tls.crt` and `tls.key` in `dir`. New connections use the files as they are by then.
     pub fn with_tls_dir(dir: &Path) -> Result<Self> {
-        Ok(Self { tls: Some(Arc::new(Tls::new(Pem::read(dir)?, Some(dir.to_owned()))?)) })
+        Ok(Self { tls: Some(Arc::new(Tls::new(Pem::read(dir)?, Some(dir.to_owned()))?)), resident: None })
     }
 
     /// Mutual TLS with certificates that never change.
     pub fn with_tls(pem: Pem) -> Result<Self> {
-        Ok(Self { tls: Some(Arc::new(Tls::new(pem, None)?)) })
+        Ok(Self { tls: Some(Arc::new(Tls::new(pem, None)?)), resident: None })
+    }
+
+    /// For a process that runs its own, only master. Changes reach that master as plain calls.
+    pub fn within_process() -> Self {
+        Self { tls: None, resident: Some(Arc::default()) }
+    }
+
+    /// Every master calls this. It matters only on a network `within_process`.
+    pub fn host(&self, master: Weak<dyn Master>) {
+        if let Some(resident) = &self.resident {
+            resident.get_or_init(|| master);
+        }
+    }
+
+    pub(crate) fn resident(&self) -> Option<Arc<dyn Master>> {
+        self.resident.as_ref()?.get()?.upgrade()
     }
 
     /// Connects on first use, and again after each failure.

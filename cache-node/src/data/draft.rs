@@ -21,8 +21,9 @@ use super::{
     Data, FileRef, Reader,
     edit::Wait,
     fetch::{Fetcher, Role, join},
+    write_behind::WriteBehind,
 };
-use crate::store::{BLOCK, Editor, Miss, Stop, span};
+use crate::{blocking, store::{BLOCK, Editor, Miss, Stop, span}};
 
 /// A change needs at most its two edge blocks fetched or mended, and a truncation one.
 const PREPARATIONS: usize = 8;
@@ -43,6 +44,7 @@ pub struct Draft {
     pub(super) editor: Arc<Editor>,
     untracked: Arc<AtomicBool>,
     links: Mutex<Links>,
+    behind: WriteBehind,
 }
 
 /// What the draft knows of the world outside the store.
@@ -60,7 +62,8 @@ impl Draft {
     pub(super) fn new(data: Arc<Data>, editor: Editor, base: FileRef) -> Self {
         let copies = base.content.holders.iter().map(|holder| (holder.clone(), base.content.content_id())).collect();
         let links = Mutex::new(Links { base, reader: None, copies, filling: None });
-        Self { data, editor: Arc::new(editor), untracked: Arc::default(), links }
+        let behind = WriteBehind::new(editor.size());
+        Self { data, editor: Arc::new(editor), untracked: Arc::default(), links, behind }
     }
 
     pub fn size(&self) -> u64 {
@@ -148,6 +151,7 @@ impl Draft {
             Err(Stop::Failed(error)) if error.errno != libc::ENOSPC => return Some(Err(error)),
             Err(_) => return None,
         }
+        self.behind.follow(&self.editor, &self.data.runtime);
         Some(Ok(()))
     }
 
@@ -187,7 +191,7 @@ impl Draft {
                 given.iter().try_for_each(|(index, bytes)| editor.fill(*index, bytes))?;
                 change(editor)
             };
-            match spawn_blocking(move || editor.insist(attempt)).await? {
+            match blocking::run(move || editor.insist(attempt)).await? {
                 Ok(()) => return Ok(()),
                 Err(Stop::Short(shortage)) => {
                     wait.after(&self.data, shortage).await?;
@@ -218,7 +222,7 @@ impl Draft {
     pub async fn seal(&self, copies: u32, durable: bool) -> Result<Option<Sealed>> {
         let (editor, untracked) = (self.editor.clone(), self.untracked.clone());
         let seal = move || editor.seal(ContentId::random(), durable, || untracked.load(Relaxed));
-        let Some((id, size)) = spawn_blocking(seal).await?? else { return Ok(None) };
+        let Some((id, size)) = blocking::run(seal).await?? else { return Ok(None) };
         let mut holders = vec![self.data.node_id().to_owned()];
         if copies > 1 && size > 0 {
             let (file, known) = {
@@ -234,7 +238,7 @@ impl Draft {
     /// The master has `id`, which is the base from now on.
     pub async fn published(&self, id: ContentId) -> Result<()> {
         let editor = self.editor.clone();
-        spawn_blocking(move || editor.publish(id)).await??;
+        blocking::run(move || editor.publish(id)).await??;
         // The master settles a version only with its holders, and this node may just have copied the base to edit it.
         let base = self.links.lock().base.content.clone();
         let borrowed = !base.holders.is_empty() && !base.holders.iter().any(|holder| holder == self.data.node_id());

@@ -16,7 +16,7 @@ use super::{
     download::Search,
     fetch::{Fetcher, Role},
 };
-use crate::store::{Base, Editor, Purpose, Shortage, Start, Status, Stop};
+use crate::{blocking, store::{Base, Editor, Purpose, Shortage, Start, Status, Stop}};
 
 const POLL: Duration = Duration::from_millis(20);
 /// Files that were just closed are released a moment later.
@@ -111,7 +111,7 @@ impl Data {
     async fn begin(self: &Arc<Self>, file: &FileRef, label: &Label, keep: u64) -> Result<Option<Editor>, Stop> {
         let start = start(file, label);
         let (store, id, again) = (self.store.clone(), start.base.id, start.clone());
-        let found = spawn_blocking(move || -> Result<_, Stop> {
+        let found = blocking::run(move || -> Result<_, Stop> {
             let backed = store.backed_inodes(id);
             let shared = backed.iter().any(|ino| *ino != start.label.ino);
             let wants_file = start.base.size > 0 && !shared && (keep > 0 || !backed.is_empty());
@@ -138,7 +138,7 @@ impl Data {
             }
             store.edit_anew(&start, start.base.size, 0, true).map(Some)
         });
-        if let Some(editor) = found.await.map_err(Error::from)?? {
+        if let Some(editor) = found.await?? {
             return Ok(Some(editor));
         }
         // The version is here, but damaged, or under later writes that came to nothing.

@@ -15,6 +15,7 @@ mod replica;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod write_behind;
 
 use std::{
     collections::{HashMap, HashSet},

@@ -6,7 +6,6 @@ use std::{
     os::unix::ffi::OsStrExt,
     path::Path,
     sync::{Arc, atomic::Ordering::Relaxed},
-    task::{Context, Waker},
     time::SystemTime,
 };
 
@@ -17,10 +16,9 @@ use fuser::{
     ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use rustix::thread::CapabilitySet;
-use tokio::runtime::Handle;
 
 use super::{
-    Device,
+    Crew, Device,
     convert::{self, caller, text},
     reply::{add, add_plus, created, data, done, entry, errno, opened, stat, written, xattr},
 };
@@ -32,7 +30,7 @@ const BLOCK: u32 = 4096;
 pub struct Adapter {
     pub mount: Arc<Mount>,
     pub device: Arc<Device>,
-    pub runtime: Handle,
+    pub crew: Crew,
 }
 
 /// The name as text, or else the request is refused.
@@ -46,13 +44,12 @@ macro_rules! text {
 }
 
 impl Adapter {
-    /// Most requests are answered from memory, so each starts on this thread and moves to the runtime only if it waits.
     fn run<F: Future<Output = ()> + Send + 'static>(&self, work: impl FnOnce(Arc<Mount>) -> F) {
-        let _context = self.runtime.enter();
-        let mut work = Box::pin(work(self.mount.clone()));
-        if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            self.runtime.spawn(work);
-        }
+        self.crew.start(work(self.mount.clone()));
+    }
+
+    fn change<F: Future<Output = ()> + Send + 'static>(&self, work: impl FnOnce(Arc<Mount>) -> F) {
+        self.crew.see_through(work(self.mount.clone()));
     }
 
     fn make(&self, request: &Request, parent: INodeNo, name: &OsStr, new: NewFile, reply: ReplyEntry) {
@@ -211,7 +208,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let (caller, name) = (caller(request), text!(name, reply));
-        self.run(|mount| async move { created(reply, mount.create(caller, (parent.0, &name), mode, flags).await) });
+        self.change(|mount| async move { created(reply, mount.create(caller, (parent.0, &name), mode, flags).await) });
     }
 
     fn read(
@@ -225,7 +222,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _context = self.runtime.enter();
+        let _context = self.crew.runtime.enter();
         match self.mount.try_read(handle.0, offset, length) {
             Some(bytes) => reply.data(&bytes),
             None => self.run(|mount| async move { data(reply, mount.read(handle.0, offset, length).await) }),
@@ -244,7 +241,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _context = self.runtime.enter();
+        let _context = self.crew.runtime.enter();
         let append = flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let drop_privileges = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) && self.mount.is_privileged(handle.0);
         if !append
@@ -254,7 +251,7 @@ impl Filesystem for Adapter {
             return written(reply, bytes.len(), result);
         }
         let (caller, offset, bytes) = (caller(request), (!append).then_some(offset), Bytes::copy_from_slice(bytes));
-        self.run(|mount| async move {
+        self.change(|mount| async move {
             written(reply, bytes.len(), mount.write(caller, handle.0, offset, bytes, drop_privileges).await);
         });
     }
@@ -273,7 +270,7 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
-        self.run(|mount| async move { done(reply, mount.flush(handle.0, owner.0).await) });
+        self.change(|mount| async move { done(reply, mount.flush(handle.0, owner.0).await) });
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -2,6 +2,7 @@
 
 mod adapter;
 mod convert;
+mod crew;
 mod device;
 mod reply;
 
@@ -12,6 +13,7 @@ use std::{
 };
 
 use adapter::Adapter;
+use crew::Crew;
 pub use device::Device;
 use fuser::{Config, Session, SessionACL};
 use larder_protocol::{Error, Result, handover::Connection};
@@ -38,9 +40,11 @@ pub fn serve(
     let mut config = Config::default();
     // A clone of the descriptor would abort its requests when this process dies.
     config.clone_fd = false;
-    config.n_threads = Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
+    let threads = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8);
+    config.n_threads = Some(threads);
+    let crew = Crew::new(runtime, threads);
     let session =
-        Session::from_fd(Adapter { mount, device: device.clone(), runtime }, theirs, SessionACL::All, config)?;
+        Session::from_fd(Adapter { mount, device: device.clone(), crew }, theirs, SessionACL::All, config)?;
 
     let mut reply = [0; 256];
     let length = rustix::io::read(&ours, &mut reply[..])?;

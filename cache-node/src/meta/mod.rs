@@ -215,7 +215,7 @@ impl Namespace {
             change: Some(change.clone()),
         };
         let call =
-            self.session.call_in_session(|mut master, session| async move { master.mutate(request(session)).await });
+            self.session.call_in_session(|master, session| self.session.masters.mutate(master, request(session)));
         let answer = call.await;
         let mut cache = self.cache();
         let (session, reply) = answer.inspect_err(|_| doubt(&mut cache, &change))?;

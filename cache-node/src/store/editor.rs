@@ -1,6 +1,7 @@
 //! Changing a file in place. A change that needs something first says so, and does nothing.
 
 use std::{
+    fs::File,
     io,
     ops::Range,
     os::unix::fs::FileExt,
@@ -336,9 +337,12 @@ impl Editor {
         }
     }
 
-    pub(super) fn with_file<T>(&self, work: impl FnOnce(&std::fs::File) -> io::Result<T>) -> Result<T> {
-        let file = self.store.disks[self.entry.disk].file(self.entry.slot);
-        file.and_then(|file| work(&file)).map_err(|error| self.failure(error))
+    pub fn file(&self) -> io::Result<Arc<File>> {
+        self.store.disks[self.entry.disk].file(self.entry.slot)
+    }
+
+    pub(super) fn with_file<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> Result<T> {
+        self.file().and_then(|file| work(&file)).map_err(|error| self.failure(error))
     }
 
     fn failure(&self, error: io::Error) -> Error {

@@ -25,7 +25,7 @@ use larder_protocol::{
     units::{Size, Span},
 };
 use serde::{Deserialize, Serialize};
-use tokio::time::{sleep, timeout};
+use tokio::{runtime, time::{sleep, timeout}};
 use tokio_util::sync::CancellationToken;
 
 use super::{home, volume::Volume};
@@ -94,20 +94,25 @@ async fn serve(plan: Plan, stop: CancellationToken) -> Result<()> {
     std::mem::forget(home::lock_for_server(&plan.home)?);
     let socket = &*Box::leak(Box::new(MasterSocket::open(&plan.home)?));
 
+    let network = Network::within_process();
     let master = larder_master::Config {
+        network: network.clone(),
         grace_period: plan.grace_period.0,
         ttl_checker: plan.ttl_checker.checked()?,
         ..larder_master::Config::single(plan.home.join("master"), socket.address())
     };
     // The node needs the master while it stops.
     let stop_master = CancellationToken::new();
+    // Raft passes each change through several tasks, which is quickest on one thread that downloads don't share.
+    let runtime = runtime::Builder::new_multi_thread().worker_threads(1).thread_name("master").enable_all().build()?;
+    let (runtime, stopped) = (Box::leak(Box::new(runtime)), stop_master.clone());
     let mut master =
-        tokio::spawn(larder_master::run(master, Listener::bind(&socket.address()).await?, stop_master.clone()));
+        runtime.spawn(async { larder_master::run(master, Listener::bind(&socket.address()).await?, stopped).await });
 
     let ready = Arc::new(AtomicBool::new(false));
     let node = larder_cache_node::Config {
         masters: vec![socket.address()],
-        network: Network::default(),
+        network,
         tiers: plan.tiers,
         streaming_threshold: plan.streaming_threshold.0,
         handover: Some(home::handover_socket(&plan.home)),

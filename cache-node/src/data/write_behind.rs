@@ -1,0 +1,36 @@
+//! Sends a growing file to the disk while it is being written, so that `fsync` finds little left to do.
+
+use std::{os::fd::AsFd, sync::Arc};
+
+use tokio::{runtime::Handle, sync::Mutex};
+
+use crate::{store::Editor, sys};
+
+const STEP: u64 = 8 << 20;
+
+/// How far the disk has been sent. It is locked while a step is under way. Overwrites are left to the kernel, as the
+/// same pages may soon change again.
+pub struct WriteBehind(Arc<Mutex<u64>>);
+
+impl WriteBehind {
+    pub fn new(size: u64) -> Self {
+        Self(Arc::new(Mutex::new(size)))
+    }
+
+    /// Call after a write. Blocks briefly.
+    pub fn follow(&self, editor: &Editor, runtime: &Handle) {
+        let Ok(mut sent) = self.0.clone().try_lock_owned() else { return };
+        let end = editor.size() / STEP * STEP;
+        let start = std::mem::replace(&mut *sent, end);
+        // The step gets the file and not the editor, whose end it must not delay.
+        if start < end
+            && let Ok(file) = editor.file()
+        {
+            runtime.spawn_blocking(move || {
+                // The kernel keeps a failed write for `fsync` to report.
+                let _ = sys::start_writeback(file.as_fd(), start..end);
+                drop(sent);
+            });
+        }
+    }
+}

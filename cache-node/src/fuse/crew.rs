@@ -1,0 +1,91 @@
+//! Which thread carries out a request: the one that took it from the kernel, for as long as that is cheaper.
+
+use std::{
+    sync::Arc,
+    task::{Context, Wake, Waker},
+    thread::{self, Thread},
+    time::{Duration, Instant},
+};
+
+use tokio::{runtime::Handle, sync::Semaphore};
+
+use crate::blocking;
+
+/// Long enough for a call to the master. Beside a longer wait, a change of threads costs nothing.
+const STAY: Duration = Duration::from_millis(5);
+
+pub struct Crew {
+    pub runtime: Handle,
+    /// One thread always goes on taking requests.
+    spare: Semaphore,
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+impl Crew {
+    pub fn new(runtime: Handle, threads: usize) -> Self {
+        Self { runtime, spare: Semaphore::new(threads - 1) }
+    }
+
+    /// For what is mostly answered from memory: it starts on this thread, and moves to the runtime if it waits.
+    pub fn start(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let _context = self.runtime.enter();
+        let mut work = Box::pin(work);
+        if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+            self.runtime.spawn(work);
+        }
+    }
+
+    /// For what takes several short waits: if this thread can be spared, it sits through them and does the disk work.
+    pub fn see_through(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let Ok(_spared) = self.spare.try_acquire() else { return self.start(work) };
+        let _context = self.runtime.enter();
+        let (mut work, until) = (Box::pin(work), Instant::now() + STAY);
+        let waker = Waker::from(Arc::new(Unpark(thread::current())));
+        while blocking::allow(|| work.as_mut().poll(&mut Context::from_waker(&waker))).is_pending() {
+            match until.checked_duration_since(Instant::now()) {
+                Some(left) => thread::park_timeout(left),
+                None => return drop(self.runtime.spawn(work)),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use tokio::{runtime::Runtime, sync::oneshot};
+
+    use super::*;
+
+    const PATIENCE: Duration = Duration::from_secs(120);
+
+    #[test]
+    fn a_request_that_waits_long_frees_its_thread_and_is_still_finished() {
+        let runtime = Runtime::new().unwrap();
+        let ((go, gate), (finish, finished)) = (oneshot::channel(), mpsc::channel());
+        Crew::new(runtime.handle().clone(), 2).see_through(async move { finish.send(gate.await).unwrap() });
+        go.send(7).unwrap();
+        assert_eq!(finished.recv_timeout(PATIENCE).unwrap(), Ok(7));
+    }
+
+    #[test]
+    fn the_last_thread_does_no_disk_work() {
+        let runtime = Runtime::new().unwrap();
+        let worker = |threads| {
+            let (tell, told) = mpsc::channel();
+            let work = async move { tell.send(blocking::run(|| thread::current().id()).await.unwrap()).unwrap() };
+            Crew::new(runtime.handle().clone(), threads).see_through(work);
+            told.recv_timeout(PATIENCE).unwrap()
+        };
+        assert_eq!(worker(2), thread::current().id());
+        assert_ne!(worker(1), thread::current().id());
+    }
+}
