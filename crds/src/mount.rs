@@ -58,6 +58,10 @@ pub struct CacheMountSpec {
     /// Let the kernel read complete files straight from the cache disk. false verifies the checksum of every read,
     /// and is slower. Default: true.
     passthrough: Option<bool>,
+    /// Let the kernel open files without asking, which is several times faster for small files in memory. Needs
+    /// readOnly; rules out passthrough, and locks stay within a node. It can change only while the volume is not
+    /// mounted. Default: false.
+    skip_open: Option<bool>,
     /// The owner and permissions of what comes from the source.
     imported: Option<Imported>,
     /// Caps the bytes that are not in the source, such as 100Gi. df shows it; beyond it, writes get ENOSPC.
@@ -145,6 +149,7 @@ impl CacheMountSpec {
         volume.auto_load = self.auto_load.map_or(volume.auto_load, |word| word.0);
         volume.replicas = self.replicas.unwrap_or(volume.replicas);
         volume.passthrough = self.passthrough.unwrap_or(volume.passthrough);
+        volume.skip_open = self.skip_open.unwrap_or(volume.skip_open);
         volume.quota = self.quota.map(|amount| amount.0).or(volume.quota);
         volume.imported = policy::Imported {
             uid: imported.uid.unwrap_or(volume.imported.uid),

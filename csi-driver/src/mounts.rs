@@ -73,7 +73,7 @@ impl Mounts {
         let holder = self.connected_holder(&location.cluster, SERVER_PATIENCE)?;
         if let Some(entry) = mount::at(&target)? {
             if !entry.is_larder() || holder.find(entry.device).is_some() || entry.source != location.volume {
-                return check_same(&entry, location, flags);
+                return check_same(&entry, location, flags | forced_flags(&holder, &entry));
             }
             bind::remove(&target)?;
         }
@@ -84,7 +84,8 @@ impl Mounts {
             let directory = bind::open_subdir(&base, &location.subdir, PATIENCE)?;
             fs::create_dir_all(&target)?;
             let staging = self.home.join("staging").join(format!("{}_{name}", location.cluster));
-            bind::bind(&directory, flags, &staging, &target)
+            let forced = mount::at(&base)?.map_or(MountFlags::empty(), |entry| forced_flags(&holder, &entry));
+            bind::bind(&directory, flags | forced, &staging, &target)
         });
         match published {
             Ok(()) => tracing::info!(volume = location.volume, target = %target.display(), "published"),
@@ -225,6 +226,11 @@ fn not_ready(cluster: &str) -> Error {
         Error::UNAVAILABLE,
         format!("the cache node of CacheCluster {cluster} is not ready on this node; {advice}"),
     )
+}
+
+fn forced_flags(holder: &Holder, entry: &Entry) -> MountFlags {
+    let skips_open = holder.find(entry.device).is_some_and(|connection| connection.skips_open());
+    if skips_open { MountFlags::RDONLY } else { MountFlags::empty() }
 }
 
 /// A repeated call succeeds; one that asks for something else at the same path does not.

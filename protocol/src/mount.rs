@@ -51,6 +51,17 @@ impl Connection {
         rustix::fs::fstat(&self.state).map_or(0, |stat| stat.st_ino)
     }
 
+    /// Records for good that the kernel will open files without asking. The sticky bit of `state` says so, as holders
+    /// must know and don't read its bytes.
+    pub fn skip_open(&self) -> Result<()> {
+        Ok(rustix::fs::fchmod(&self.state, Mode::SVTX | Mode::RUSR | Mode::WUSR)?)
+    }
+
+    /// If so, only a read-only mount keeps a writable mapping from changing the pages that everyone reads.
+    pub fn skips_open(&self) -> bool {
+        rustix::fs::fstat(&self.state).is_ok_and(|stat| Mode::from_raw_mode(stat.st_mode).contains(Mode::SVTX))
+    }
+
     /// False once it has been unmounted everywhere, or aborted.
     pub fn is_alive(&self) -> bool {
         // Never wait in this poll: the kernel would wake us for every request.

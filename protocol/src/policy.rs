@@ -142,6 +142,8 @@ pub struct VolumeSpec {
     pub auto_load: AutoLoad,
     pub replicas: u32,
     pub passthrough: bool,
+    /// The kernel opens files without asking, and each version of an object is a new inode.
+    pub skip_open: bool,
     pub imported: Imported,
     pub quota: Option<Size>,
     pub rules: Rules,
@@ -191,6 +193,7 @@ impl Default for VolumeSpec {
             auto_load: AutoLoad::default(),
             replicas: 2,
             passthrough: true,
+            skip_open: false,
             imported: Imported::default(),
             quota: None,
             rules: Rules::default(),
@@ -218,6 +221,9 @@ impl VolumeSpec {
         if self.quota == Some(Size(0)) {
             return refuse("quota: 0 leaves no room; give a size such as 100Gi, or leave it out for no cap".into());
         }
+        if let Some(lack) = self.skip_open.then(|| self.lack_for_skipping_open()).flatten() {
+            return refuse(format!("skipOpen: it needs {lack}; change that, or leave skipOpen out"));
+        }
         if self.source.is_some() {
             return Ok(());
         }
@@ -235,6 +241,16 @@ impl VolumeSpec {
             Some((index, rule)) => refuse(format!("rules[{index}].cache: {} needs a source; add one", rule.cache)),
             None => Ok(()),
         }
+    }
+
+    fn lack_for_skipping_open(&self) -> Option<&'static str> {
+        let needs = [
+            (self.source.is_some(), "a source"),
+            (self.read_only, "readOnly"),
+            (self.consistency == Consistency::None, "consistency: none"),
+            (self.rules.list().iter().all(|rule| rule.cache == CacheMode::WriteThrough), "rules without off or mirror"),
+        ];
+        needs.into_iter().find(|(met, _)| !met).map(|(_, need)| need)
     }
 
     pub fn to_json(&self) -> String {

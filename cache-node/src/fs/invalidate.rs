@@ -133,10 +133,18 @@ impl Mount {
         self.kernel.expire_attributes(self.node(ino));
     }
 
-    /// The next open reads the file anew.
-    pub fn distrust_pages(&self, ino: Ino) {
-        let node = self.node(ino);
-        self.handles.lock().pages.remove(&node);
+    /// The next open reads these files anew.
+    pub fn distrust_pages(&self, files: impl Iterator<Item = Ino>) {
+        let nodes = files.map(|ino| self.node(ino));
+        if self.skips_open() {
+            let (kernel, nodes) = (self.kernel.clone(), Vec::from_iter(nodes));
+            tokio::task::spawn_blocking(move || nodes.into_iter().for_each(|node| kernel.drop_pages(node)));
+            return;
+        }
+        let mut handles = self.handles.lock();
+        for node in nodes {
+            handles.pages.remove(&node);
+        }
     }
 
     pub async fn invalidate(self: &Arc<Self>, invalidation: &pb::Invalidation) {

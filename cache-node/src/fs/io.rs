@@ -147,6 +147,9 @@ impl Mount {
     }
 
     pub async fn fsync(&self, id: u64) -> Result<()> {
+        if self.skips_open() {
+            return Ok(());
+        }
         let handle = self.handle(id)?;
         if self.volume.check_writable().is_err() && !handle.wrote.load(Relaxed) {
             return Ok(());

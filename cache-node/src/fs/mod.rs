@@ -15,6 +15,7 @@ mod locking;
 mod names;
 mod open;
 mod restore;
+mod unopened;
 mod xattr;
 
 use std::{
@@ -78,9 +79,20 @@ pub struct Mount {
     handles: Mutex<Handles>,
     doubts: Mutex<invalidate::Doubts>,
     closed: AtomicBool,
+    /// There if the kernel opens files without asking.
+    unopened: Option<unopened::Unopened>,
 }
 
 impl Mount {
+    pub fn skips_open(&self) -> bool {
+        self.unopened.is_some()
+    }
+
+    /// Call every second or so.
+    pub fn sweep(&self) {
+        self.unopened.iter().for_each(unopened::Unopened::sweep);
+    }
+
     pub fn is_closed(&self) -> bool {
         self.closed.load(Relaxed)
     }

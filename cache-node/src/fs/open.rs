@@ -232,7 +232,7 @@ impl Mount {
     }
 
     pub(super) fn passes_through(&self) -> bool {
-        self.kernel.can_pass_through() && self.volume.spec().passthrough
+        self.kernel.can_pass_through() && self.volume.spec().passthrough && !self.skips_open()
     }
 
     pub(super) async fn drop_privileges(self: &Arc<Self>, ino: Ino) -> Result<()> {

@@ -65,9 +65,11 @@ impl Mount {
         locks: Arc<Locks>,
         kernel: Arc<dyn Kernel>,
         Inheritance { ledger, handles: left, .. }: Inheritance,
+        skips_open: bool,
     ) -> Result<Arc<Self>> {
         let (handles, doubts, closed) = Default::default();
-        let mount = Arc::new(Self { volume, locks, kernel, ledger, handles, doubts, closed });
+        let unopened = skips_open.then(Default::default);
+        let mount = Arc::new(Self { volume, locks, kernel, ledger, handles, doubts, closed, unopened });
         mount.volume.add_mount(&mount);
         let this = &mount;
         let with_inode = |(slot, record): (Slot, HandleRecord)| async move {

@@ -76,6 +76,10 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        // Locks need descriptors that we know, so the kernel keeps them to itself.
+        if self.mount.skips_open() {
+            wanted -= InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS | InitFlags::FUSE_ATOMIC_O_TRUNC;
+        }
         let offered = config.capabilities();
         let privileged = rustix::thread::capabilities(None)?.effective.contains(CapabilitySet::SYS_ADMIN);
         if privileged && offered.contains(InitFlags::FUSE_PASSTHROUGH) && config.set_max_stack_depth(1).is_ok() {
@@ -191,6 +195,9 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, drop_privileges: bool, reply: ReplyOpen) {
+        if self.mount.skips_open() {
+            return reply.error(Errno::ENOSYS);
+        }
         let caller = caller(request);
         self.run(|mount| async move { opened(reply, mount.open(caller, ino.0, flags.0, drop_privileges).await) });
     }
@@ -214,7 +221,7 @@ impl Filesystem for Adapter {
     fn read(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         offset: u64,
         length: u32,
@@ -223,6 +230,12 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _context = self.crew.runtime.enter();
+        if self.mount.skips_open() {
+            return match self.mount.try_read_unopened(ino.0, offset, length) {
+                Some(bytes) => reply.data(&bytes),
+                None => self.run(|mount| async move { data(reply, mount.read_unopened(ino.0, offset, length).await) }),
+            };
+        }
         match self.mount.try_read(handle.0, offset, length) {
             Some(bytes) => reply.data(&bytes),
             None => self.run(|mount| async move { data(reply, mount.read(handle.0, offset, length).await) }),
@@ -270,6 +283,9 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        if self.mount.skips_open() {
+            return reply.error(Errno::ENOSYS);
+        }
         self.change(|mount| async move { done(reply, mount.flush(handle.0, owner.0).await) });
     }
 

@@ -88,7 +88,11 @@ impl Server for Attachments {
         self.progress.send_modify(|progress| progress.offered += 1);
         let mount = self.runtime.block_on(async {
             let volume = self.node.volume(&connection.volume).await?;
-            let mount = Mount::start(volume, self.node.locks.clone(), device.clone(), inheritance).await?;
+            if !resumed && volume.spec().skip_open {
+                connection.skip_open()?;
+            }
+            let locks = self.node.locks.clone();
+            let mount = Mount::start(volume, locks, device.clone(), inheritance, connection.skips_open()).await?;
             mount.catch_up(&backlog).await;
             Result::<_>::Ok(mount)
         })?;

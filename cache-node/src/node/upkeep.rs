@@ -27,6 +27,7 @@ impl Node {
             let mut idle = self.locks.sweep();
             for volume in self.open_volumes() {
                 volume.names.cache().trim();
+                volume.mounts().iter().for_each(|mount| mount.sweep());
                 idle.extend(volume.sweep().await);
             }
             for batch in idle.chunks(BATCH) {

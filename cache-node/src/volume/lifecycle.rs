@@ -58,7 +58,7 @@ impl Volume {
     /// The kernel's pages go with the next open.
     pub fn distrust_pages(&self, evict: &pb::Evict) {
         for mount in self.mounts() {
-            evict.files.iter().for_each(|file| mount.distrust_pages(file.ino));
+            mount.distrust_pages(evict.files.iter().map(|file| file.ino));
         }
     }
 }

@@ -131,6 +131,9 @@ spec:
                       type: array
                   type: object
                 type: array
+              skipOpen:
+                description: 'Let the kernel open files without asking, which is several times faster for small files in memory. Needs readOnly; rules out passthrough, and locks stay within a node. It can change only while the volume is not mounted. Default: false.'
+                type: boolean
               softDelete:
                 description: 'Removing a file renames its object to a hidden NAME.del, which `larder undelete` brings back. Default: false.'
                 type: boolean

@@ -42,6 +42,9 @@ pub struct Settings {
     /// Let the kernel read cached files by itself; false verifies every read [default: true]
     #[arg(long, value_name = "BOOL")]
     passthrough: Option<bool>,
+    /// Let the kernel open files without asking: faster for small files in memory. Needs --read-only
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    skip_open: Option<bool>,
     /// Cap on the bytes that are not in the source
     #[arg(long, value_name = "SIZE")]
     quota: Option<Size>,
@@ -79,6 +82,7 @@ impl Settings {
         set(&mut spec.soft_delete, self.soft_delete);
         set(&mut spec.auto_load, self.auto_load);
         set(&mut spec.passthrough, self.passthrough);
+        set(&mut spec.skip_open, self.skip_open);
         set(&mut spec.quota, self.quota.map(Some));
         set(&mut spec.imported.uid, self.uid);
         set(&mut spec.imported.gid, self.gid);

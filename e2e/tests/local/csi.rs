@@ -15,7 +15,7 @@ use larder_csi_driver::csi::{
     *,
 };
 use larder_e2e::{larder_binary, run, sh, wait_for, wait_until};
-use larder_protocol::{mount, net::Network};
+use larder_protocol::{client::Masters, mount, net::Network, policy::{SourceSpec, VolumeSpec}, provision};
 use tokio::runtime::Runtime;
 use tonic::{Code, Status, transport::Channel};
 
@@ -189,6 +189,33 @@ fn pods_share_one_mount_that_goes_with_the_last() {
     machine.unpublish("c");
     assert_eq!(machine.mounts(), []);
     assert_eq!(sh(&machine.publish("d"), "cat f"), "shared\n");
+}
+
+#[test]
+fn a_volume_that_skips_opens_is_read_only_and_keeps_that_setting_while_mounted() {
+    let machine = Machine::new();
+    fs::create_dir(machine.path("source")).unwrap();
+    fs::write(machine.path("source/f"), "data").unwrap();
+    let put = |skip_open| {
+        let url = format!("file://{}", machine.path("source").display());
+        let source = Some(SourceSpec { url, ..SourceSpec::default() });
+        let spec = VolumeSpec { source, read_only: true, skip_open, ..VolumeSpec::default() };
+        let master = [format!("unix:{}", machine.path("master.sock").display())];
+        let put = async { provision::put(&Masters::new(Network::default(), &master)?, "set", &spec).await };
+        machine.runtime.block_on(put)
+    };
+    put(true).unwrap();
+    let request = NodePublishVolumeRequest { volume_id: "set".into(), ..machine.request("a", "", false) };
+    for _ in 0..2 {
+        until_available(|| machine.send(&request)).unwrap();
+    }
+    assert_eq!(sh(&machine.pod("a"), "cat f"), "data");
+    let writing = File::options().write(true).open(machine.pod("a/f"));
+    assert_eq!(writing.unwrap_err().kind(), std::io::ErrorKind::ReadOnlyFilesystem);
+
+    // The master hears of a mount a moment later.
+    let refusal = wait_for("a refusal", || put(false).and_then(|()| put(true)).err());
+    assert!(refusal.message.contains("skipOpen can't change yet: the volume is still mounted"), "{refusal}");
 }
 
 #[test]

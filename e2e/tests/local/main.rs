@@ -10,6 +10,7 @@ mod loading;
 mod programs;
 mod reading;
 mod rules;
+mod skip_open;
 mod soak;
 mod sources;
 mod supervisor;

@@ -66,6 +66,9 @@ impl State {
                 let was = url(&old.spec).unwrap_or("none");
                 return Err(Error::invalid(format!("a volume's source can't be changed; it is {was}")));
             }
+            if old.spec.skip_open != volume.spec.skip_open {
+                self.check_at_rest(old).map_err(|error| error.context("skipOpen can't change yet"))?;
+            }
             if record.spec == spec
                 && old.credentials == volume.credentials
                 && old.source.is_ok() == volume.source.is_ok()
@@ -89,6 +92,20 @@ impl State {
         self.members_version += 1;
         self.dispatch.retry_now(&volume.id, now());
         self.volumes.insert(volume.id.clone(), Arc::new(volume));
+        Ok(())
+    }
+
+    /// EBUSY if the volume is mounted, or has changes that the source lacks.
+    fn check_at_rest(&self, volume: &Volume) -> Result<()> {
+        let busy = |why: String| Err(Error::new(libc::EBUSY, why));
+        if let Some((member, _)) = self.reports(&volume.id).find(|(_, report)| report.mounted) {
+            return busy(format!("the volume is still mounted on {}", member.host));
+        }
+        let (usage, backlog) = (self.read(volume, |txn| txn.usage())?, self.backlog(volume)?);
+        let changes = backlog.pending_changes.max(usage.moves + usage.writes);
+        if volume.has_source() && changes > 0 {
+            return busy(format!("{changes} changes have not reached the source; flush the volume, or discard them"));
+        }
         Ok(())
     }
 
@@ -157,19 +174,9 @@ impl Leader {
         let (mut state, id) = (self.lock()?, request.volume);
         let Ok(volume) = state.volume(&id) else { return Ok(pb::Empty {}) };
         if !request.discard {
-            let busy = |why: String| Err(Error::new(libc::EBUSY, why));
-            if let Some((member, _)) = state.reports(&id).find(|(_, report)| report.mounted) {
-                return busy(format!("the volume is still mounted on {}", member.host));
-            }
+            state.check_at_rest(&volume)?;
             if state.leases.live().any(|session| !session.has_reported(now())) {
-                return busy("some nodes have not yet told the master what they have mounted".into());
-            }
-            let (usage, backlog) = (state.read(&volume, |txn| txn.usage())?, state.backlog(&volume)?);
-            let changes = backlog.pending_changes.max(usage.moves + usage.writes);
-            if volume.has_source() && changes > 0 {
-                return busy(format!(
-                    "{changes} changes have not reached the source; flush the volume, or discard them"
-                ));
+                return Err(Error::new(libc::EBUSY, "some nodes have not yet told the master what they have mounted"));
             }
         }
         let mut changes = Changes::from([

@@ -38,7 +38,8 @@ impl Txn<'_> {
                 _ if !node.mirrors(key) => return Ok(Seen::Present(place.ino)),
                 (Some(Found::Directory { .. }), None) => return Ok(Seen::Present(place.ino)),
                 (_, None) => return Ok(Seen::Vanished(place.ino)),
-                (Some(Found::File(new)), Some(old)) => {
+                // Without opens, the kernel can tell two versions apart only by their inodes.
+                (Some(Found::File(new)), Some(old)) if !self.volume.spec.skip_open || same_version(old, new) => {
                     if !same_version(old, new) {
                         self.adopt(&mut node, new);
                         self.put(node)?;
