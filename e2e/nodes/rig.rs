@@ -119,7 +119,7 @@ impl Rig {
         });
         let ledger = Inheritance::read(tempfile::tempfile().unwrap(), Some(&node.locks)).unwrap();
         let volume = node.volume(VOLUME).await.unwrap();
-        Client::new(Mount::start(volume, node.locks.clone(), Arc::new(Forgetful), ledger).await.unwrap())
+        Client::new(Mount::start(volume, node.locks.clone(), Arc::new(Forgetful), ledger, false).await.unwrap())
     }
 
     pub fn plug(&self, node: usize, plugged: bool) {

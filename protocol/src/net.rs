@@ -2,7 +2,12 @@
 
 mod tls;
 
-use std::{net::SocketAddr, path::Path, sync::{Arc, OnceLock, Weak}, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::Path,
+    sync::{Arc, OnceLock, Weak},
+    time::Duration,
+};
 
 use tokio::net::{TcpListener, UnixListener};
 use tokio_stream::wrappers::UnixListenerStream;

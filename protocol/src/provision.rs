@@ -97,7 +97,7 @@ async fn find_scratch(masters: &Masters, volume: &str) -> Result<Option<VolumeSp
     }
 }
 
-/// Makes a scratch volume, or gives it these settings.
+/// Makes a volume that needs no credentials, or gives it these settings.
 pub async fn put(masters: &Masters, volume: &str, settings: &VolumeSpec) -> Result<()> {
     let request = &pb::PutVolumeRequest { volume: volume.to_owned(), spec: settings.to_json(), credentials: None };
     masters.admin(PATIENCE, |mut admin| async move { admin.put_volume(request.clone()).await }).await.map(drop)

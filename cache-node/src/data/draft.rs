@@ -23,7 +23,10 @@ use super::{
     fetch::{Fetcher, Role, join},
     write_behind::WriteBehind,
 };
-use crate::{blocking, store::{BLOCK, Editor, Miss, Stop, span}};
+use crate::{
+    blocking,
+    store::{BLOCK, Editor, Miss, Stop, span},
+};
 
 /// A change needs at most its two edge blocks fetched or mended, and a truncation one.
 const PREPARATIONS: usize = 8;

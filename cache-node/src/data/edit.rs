@@ -16,7 +16,10 @@ use super::{
     download::Search,
     fetch::{Fetcher, Role},
 };
-use crate::{blocking, store::{Base, Editor, Purpose, Shortage, Start, Status, Stop}};
+use crate::{
+    blocking,
+    store::{Base, Editor, Purpose, Shortage, Start, Status, Stop},
+};
 
 const POLL: Duration = Duration::from_millis(20);
 /// Files that were just closed are released a moment later.

@@ -43,8 +43,7 @@ pub fn serve(
     let threads = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8);
     config.n_threads = Some(threads);
     let crew = Crew::new(runtime, threads);
-    let session =
-        Session::from_fd(Adapter { mount, device: device.clone(), crew }, theirs, SessionACL::All, config)?;
+    let session = Session::from_fd(Adapter { mount, device: device.clone(), crew }, theirs, SessionACL::All, config)?;
 
     let mut reply = [0; 256];
     let length = rustix::io::read(&ours, &mut reply[..])?;

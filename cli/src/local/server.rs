@@ -25,7 +25,10 @@ use larder_protocol::{
     units::{Size, Span},
 };
 use serde::{Deserialize, Serialize};
-use tokio::{runtime, time::{sleep, timeout}};
+use tokio::{
+    runtime,
+    time::{sleep, timeout},
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{home, volume::Volume};

@@ -15,7 +15,13 @@ use larder_csi_driver::csi::{
     *,
 };
 use larder_e2e::{larder_binary, run, sh, wait_for, wait_until};
-use larder_protocol::{client::Masters, mount, net::Network, policy::{SourceSpec, VolumeSpec}, provision};
+use larder_protocol::{
+    client::Masters,
+    mount,
+    net::Network,
+    policy::{SourceSpec, VolumeSpec},
+    provision,
+};
 use tokio::runtime::Runtime;
 use tonic::{Code, Status, transport::Channel};
 
