@@ -1,6 +1,6 @@
 //! Keeping what was fetched: which disk a file goes to, and what it may displace.
 
-use std::{io, os::unix::fs::FileExt, sync::Arc, time::Duration};
+use std::{fs::File, io::{self, IoSlice}, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use larder_protocol::pb::ContentId;
@@ -218,10 +218,10 @@ impl Store {
         };
         let state = entry.state.upgradable_read();
         let (mut set, mut written) = (Vec::new(), 0);
-        for (index, bytes) in wanted(&state) {
-            disk.file(entry.slot)?.write_all_at(bytes, index * BLOCK)?;
-            set.push((index, Block::of(bytes, false)));
-            written += bytes.len() as u64;
+        for run in wanted(&state).chunk_by(|a, b| a.0 + 1 == b.0 && a.1.len() as u64 == BLOCK) {
+            write_run(&*disk.file(entry.slot)?, run)?;
+            set.extend(run.iter().map(|(index, bytes)| (*index, Block::of(bytes, false))));
+            written += run.iter().map(|(_, bytes)| bytes.len() as u64).sum::<u64>();
         }
         if written > 0 && state.history.as_ref().is_some_and(|history| history.durable) {
             disk.file(entry.slot)?.sync_data()?;
@@ -245,4 +245,19 @@ impl Store {
     pub(super) fn is_oversize(&self, entry: &Entry, state: &State) -> bool {
         state.history.is_none() && charge(state.layout.size) + OVERHEAD > self.disks[entry.disk].space.capacity()
     }
+}
+
+/// Writes adjoining blocks together, which lets the file system use large folios.
+fn write_run(file: &File, run: &[(u64, &[u8])]) -> io::Result<()> {
+    let mut slices: Vec<_> = run.iter().filter(|(_, bytes)| !bytes.is_empty()).map(|(_, b)| IoSlice::new(b)).collect();
+    let (mut left, mut offset) = (&mut slices[..], run.first().map_or(0, |(index, _)| index * BLOCK));
+    while !left.is_empty() {
+        let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(file, left, offset))?;
+        if written == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        IoSlice::advance_slices(&mut left, written);
+        offset += written as u64;
+    }
+    Ok(())
 }
