@@ -39,9 +39,12 @@ impl Kernel for Forgetful {
     fn expire_attributes(&self, _: NodeId) -> bool {
         true
     }
-    fn drop_pages(&self, _: NodeId) {}
+    fn drop_pages(&self, _: NodeId, _: std::ops::Range<u64>) {}
     fn drop_name(&self, _: NodeId, _: &str) {}
     fn is_mapped(&self, _: u64) -> bool {
+        false
+    }
+    fn may_map(&self, _: u32, _: u64) -> bool {
         false
     }
     fn can_pass_through(&self) -> bool {

@@ -8,7 +8,7 @@ use std::{
 use larder_protocol::{Error, Ino, Result, pb::ContentId};
 use parking_lot::Mutex;
 
-use super::{ALIAS_SHIFT, HandleRecord, Mount, NodeId, Record, Slot};
+use super::{ALIAS_SHIFT, HandleRecord, Mount, NodeId, Record, Slot, trail::Trail};
 use crate::{
     data::{Backing, Placement, Reader},
     volume::{Access, File},
@@ -26,6 +26,7 @@ pub struct Handle {
     pub reader: Mutex<Option<Arc<Reader>>>,
     /// It has written, so its `close` must publish.
     pub wrote: AtomicBool,
+    pub trail: Arc<tokio::sync::Mutex<Trail>>,
 }
 
 impl Handle {
@@ -41,6 +42,7 @@ impl Handle {
             placement,
             reader: None.into(),
             wrote: false.into(),
+            trail: Arc::default(),
         }
     }
 }

@@ -138,7 +138,9 @@ impl Mount {
         let nodes = files.map(|ino| self.node(ino));
         if self.skips_open() {
             let (kernel, nodes) = (self.kernel.clone(), Vec::from_iter(nodes));
-            tokio::task::spawn_blocking(move || nodes.into_iter().for_each(|node| kernel.drop_pages(node)));
+            tokio::task::spawn_blocking(move || {
+                nodes.into_iter().for_each(|node| kernel.drop_pages(node, super::ALL_PAGES))
+            });
             return;
         }
         let mut handles = self.handles.lock();

@@ -49,7 +49,7 @@ impl Mount {
             return Ok(());
         }
         let kernel = self.kernel.clone();
-        spawn_blocking(move || kernel.drop_pages(node)).await?;
+        spawn_blocking(move || kernel.drop_pages(node, super::ALL_PAGES)).await?;
         self.handles.lock().nodes.entry(node).and_modify(|open| open.epoch = epoch);
         Ok(())
     }

@@ -15,11 +15,13 @@ mod locking;
 mod names;
 mod open;
 mod restore;
+mod trail;
 mod unopened;
 mod xattr;
 
 use std::{
     fs::File,
+    ops::Range,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -42,17 +44,20 @@ pub type NodeId = u64;
 
 pub const ROOT: NodeId = 1;
 const ALIAS_SHIFT: u32 = 48;
+const ALL_PAGES: Range<u64> = 0..i64::MAX as u64;
 
 /// What the file system asks of the kernel. Every call may block.
 pub trait Kernel: Send + Sync {
     /// Takes no lock. False if the kernel does not know the node.
     fn expire_attributes(&self, node: NodeId) -> bool;
     /// Waits for reads and writes of those pages.
-    fn drop_pages(&self, node: NodeId);
+    fn drop_pages(&self, node: NodeId, bytes: Range<u64>);
     /// Waits for the directory's lock.
     fn drop_name(&self, parent: NodeId, name: &str);
     /// Whether a process has a shared mapping of the file. Slow.
     fn is_mapped(&self, ino: Ino) -> bool;
+    /// False if that process is known to have no mapping of the file.
+    fn may_map(&self, pid: u32, ino: Ino) -> bool;
     fn can_pass_through(&self) -> bool;
     /// Offers a file for passthrough, and returns its backing id.
     fn register(&self, file: &File) -> Option<u32>;

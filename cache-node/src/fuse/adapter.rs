@@ -220,7 +220,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -236,6 +236,7 @@ impl Filesystem for Adapter {
                 None => self.run(|mount| async move { data(reply, mount.read_unopened(ino.0, offset, length).await) }),
             };
         }
+        self.mount.follow_reader(request.pid(), handle.0, offset, length);
         match self.mount.try_read(handle.0, offset, length) {
             Some(bytes) => reply.data(&bytes),
             None => self.run(|mount| async move { data(reply, mount.read(handle.0, offset, length).await) }),

@@ -2,6 +2,7 @@
 
 use std::{
     fs::File,
+    ops::Range,
     os::fd::AsFd,
     sync::{
         Arc,
@@ -33,6 +34,10 @@ fn packet(code: i32, body: &[&[u8]]) -> Vec<u8> {
     [&(16 + body.len() as u32).to_ne_bytes()[..], &code.to_ne_bytes(), &[0; 8], &body].concat()
 }
 
+fn invalidation(node: NodeId, offset: i64, length: i64) -> Vec<u8> {
+    packet(INVAL_INODE, &[&node.to_ne_bytes(), &offset.to_ne_bytes(), &length.to_ne_bytes()])
+}
+
 impl Device {
     pub fn new(connection: Arc<Connection>, courier: Arc<Courier>) -> Self {
         Self { id: connection.id(), connection, courier, passthrough: false.into(), can_resend: false.into() }
@@ -46,8 +51,23 @@ impl Device {
         })
     }
 
-    fn invalidate(&self, node: NodeId, from: i64) -> bool {
-        self.notify(&packet(INVAL_INODE, &[&node.to_ne_bytes(), &from.to_ne_bytes(), &[0; 8]])).is_ok()
+    /// For a notification that may wait for a request to us.
+    fn notify_through_holder(&self, packet: &[u8]) {
+        // With no holder, a crash would end the mount anyway.
+        if !self.courier.deliver(self.id, packet) {
+            let _ = self.notify(packet);
+        }
+    }
+
+    /// The permissions of each mapping of a file in a process's table.
+    fn mappings(&self, table: &[u8], ino: u64) -> Vec<String> {
+        let (major, minor) = self.connection.device;
+        let file = [format!("{major:02x}:{minor:02x}"), ino.to_string()];
+        let permissions = |line: &str| {
+            let fields: Vec<_> = line.split_ascii_whitespace().take(5).collect();
+            (fields.len() == 5 && fields[3..] == file).then(|| fields[1].to_owned())
+        };
+        String::from_utf8_lossy(table).lines().filter_map(permissions).collect()
     }
 
     /// Has the kernel send again every request that an earlier process took and did not answer.
@@ -58,32 +78,27 @@ impl Device {
 
 impl Kernel for Device {
     fn expire_attributes(&self, node: NodeId) -> bool {
-        self.invalidate(node, -1)
+        self.notify(&invalidation(node, -1, 0)).is_ok()
     }
 
-    fn drop_pages(&self, node: NodeId) {
-        self.invalidate(node, 0);
+    fn drop_pages(&self, node: NodeId, bytes: Range<u64>) {
+        self.notify_through_holder(&invalidation(node, bytes.start as i64, (bytes.end - bytes.start) as i64));
     }
 
     fn drop_name(&self, parent: NodeId, name: &str) {
         let length = (name.len() as u32).to_ne_bytes();
-        let packet = packet(INVAL_ENTRY, &[&parent.to_ne_bytes(), &length, &[0; 4], name.as_bytes(), &[0]]);
-        // With no holder, a crash would end the mount anyway.
-        if !self.courier.deliver(self.id, &packet) {
-            let _ = self.notify(&packet);
-        }
+        let body: [&[u8]; _] = [&parent.to_ne_bytes(), &length, &[0; 4], name.as_bytes(), &[0]];
+        self.notify_through_holder(&packet(INVAL_ENTRY, &body));
     }
 
     fn is_mapped(&self, ino: u64) -> bool {
-        let (major, minor) = self.connection.device;
-        let file = [format!("{major:02x}:{minor:02x}"), ino.to_string()];
-        let maps_it = |line: &str| {
-            let fields: Vec<_> = line.split_ascii_whitespace().take(5).collect();
-            fields.len() == 5 && fields[1].ends_with('s') && fields[3..] == file
-        };
         let processes = std::fs::read_dir("/proc").into_iter().flatten().flatten();
-        let mut tables = processes.filter_map(|process| std::fs::read(process.path().join("maps")).ok());
-        tables.any(|table| String::from_utf8_lossy(&table).lines().any(maps_it))
+        let tables = processes.filter_map(|process| std::fs::read(process.path().join("maps")).ok());
+        tables.flat_map(|table| self.mappings(&table, ino)).any(|permissions| permissions.ends_with('s'))
+    }
+
+    fn may_map(&self, pid: u32, ino: u64) -> bool {
+        !std::fs::read(format!("/proc/{pid}/maps")).is_ok_and(|table| self.mappings(&table, ino).is_empty())
     }
 
     fn can_pass_through(&self) -> bool {

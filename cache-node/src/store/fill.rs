@@ -1,6 +1,11 @@
 //! Keeping what was fetched: which disk a file goes to, and what it may displace.
 
-use std::{fs::File, io::{self, IoSlice}, sync::Arc, time::Duration};
+use std::{
+    fs::File,
+    io::{self, IoSlice},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use larder_protocol::pb::ContentId;
