@@ -1,16 +1,19 @@
 //! Fetches the other small files of a directory that is being read through. For those, latency is all the cost.
 
 mod plan;
+mod plans;
+#[cfg(test)]
+mod tests;
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashSet,
     sync::{Arc, Weak},
-    time::Duration,
+    time::Instant,
 };
 
 use larder_protocol::{Ino, pb::Inode, policy::AutoLoad};
 use parking_lot::Mutex;
-use plan::Plan;
+use plans::{IDLE, Plans};
 use tokio::{sync::mpsc, task::JoinSet, time::timeout};
 
 use crate::volume::Volume;
@@ -20,20 +23,11 @@ const SMALL: u64 = 4 << 20;
 const PARALLEL: usize = 32;
 /// Files tracked per volume: some tens of MiB.
 const CAPACITY: usize = 500_000;
-/// Plans are dropped after this long without a read.
-const IDLE: Duration = Duration::from_secs(120);
 
 pub struct Siblings {
     opened: mpsc::Sender<Arc<Inode>>,
     /// Guessed and not yet opened.
     guessed: Mutex<HashSet<Ino>>,
-}
-
-#[derive(Default)]
-struct Directory {
-    plan: Plan,
-    /// The cookie up to which it is listed.
-    after: u64,
 }
 
 fn is_small(inode: &Inode) -> bool {
@@ -57,10 +51,7 @@ impl Siblings {
 }
 
 async fn follow(volume: Weak<Volume>, mut news: mpsc::Receiver<Arc<Inode>>) {
-    let mut directories = HashMap::<Ino, Directory>::new();
-    // Those that may have guesses to make.
-    let mut active = Vec::new();
-    let (mut fetches, mut tracked) = (JoinSet::new(), 0);
+    let (mut plans, mut fetches) = (Plans::default(), JoinSet::new());
     loop {
         let opened = tokio::select! {
             biased;
@@ -68,46 +59,37 @@ async fn follow(volume: Weak<Volume>, mut news: mpsc::Receiver<Arc<Inode>>) {
             Some(_) = fetches.join_next() => Ok(Some(None)),
         };
         let Some(volume) = volume.upgrade() else { return };
-        if opened.is_err() || tracked > CAPACITY {
-            (directories, active, tracked) = Default::default();
-            *volume.siblings.guessed.lock() = HashSet::new();
-        }
         match opened {
+            Err(_idle) => (plans, *volume.siblings.guessed.lock()) = Default::default(),
             Ok(None) => return,
             Ok(Some(Some(inode)))
                 if volume.spec().auto_load == AutoLoad::Adaptive && volume.spec().source.is_some() =>
             {
-                let directory = directories.entry(inode.parent).or_default();
-                let before = directory.plan.len();
-                directory.plan.read(inode.ino, inode.size());
-                list_more(&volume, inode.parent, directory).await;
-                tracked += directory.plan.len() - before;
-                active.retain(|other| *other != inode.parent);
-                active.push(inode.parent);
+                // It may have been guessed while this news waited.
+                volume.siblings.guessed.lock().remove(&inode.ino);
+                plans.read(inode.parent, inode.ino, inode.size(), Instant::now());
+                list_more(&volume, inode.parent, &mut plans).await;
+                for ino in plans.shed(CAPACITY, Instant::now()) {
+                    volume.siblings.guessed.lock().remove(&ino);
+                }
             }
             _ => {}
         }
         while fetches.try_join_next().is_some() {}
         while fetches.len() < PARALLEL
-            && let Some(parent) = active.pop()
+            && let Some(ino) = plans.guess()
         {
-            let Some(ino) = directories.get_mut(&parent).and_then(|directory| directory.plan.guess()) else { continue };
-            // Directories take turns, as their readers do.
-            active.insert(0, parent);
             volume.siblings.guessed.lock().insert(ino);
             fetches.spawn(fetch(volume.clone(), ino));
         }
     }
 }
 
-async fn list_more(volume: &Volume, parent: Ino, directory: &mut Directory) {
-    while directory.plan.wants_listing() {
-        let page = volume.names.list(parent, directory.after).await.map(|page| page.value).unwrap_or_default();
-        directory.plan.listed_all = page.is_empty();
-        directory.after = page.last().map_or(directory.after, |last| last.cookie);
-        for entry in page.iter().filter(|entry| is_small(&entry.inode)) {
-            directory.plan.list(entry.inode.ino, entry.inode.size());
-        }
+async fn list_more(volume: &Volume, parent: Ino, plans: &mut Plans) {
+    while let Some(after) = plans.wants_page(parent) {
+        let page = volume.names.list(parent, after).await.map(|page| page.value).unwrap_or_default();
+        let small = page.iter().map(|entry| &entry.inode).filter(|inode| is_small(inode));
+        plans.list(parent, small.map(|inode| (inode.ino, inode.size())), page.last().map(|last| last.cookie));
     }
 }
 

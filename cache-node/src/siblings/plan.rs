@@ -17,6 +17,8 @@ const SAMPLE: usize = 50;
 const GIVE_UP_AFTER: u32 = 256;
 /// Some latency's worth of reads in listing order.
 const AHEAD: usize = 256;
+/// A plan without files takes as much memory as this many files do.
+const OVERHEAD: usize = 8;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Mark {
@@ -31,6 +33,8 @@ pub struct Plan {
     files: Vec<(Ino, u64)>,
     marks: HashMap<Ino, (Option<usize>, Mark)>,
     pub listed_all: bool,
+    /// Files that are listed, and neither read nor guessed.
+    unclaimed: usize,
     credit: u64,
     reads: usize,
     last: Option<usize>,
@@ -42,8 +46,22 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn len(&self) -> usize {
-        self.marks.len()
+    /// Its memory, counted in files.
+    pub fn weight(&self) -> usize {
+        OVERHEAD + self.marks.len()
+    }
+
+    pub fn reads(&self) -> usize {
+        self.reads
+    }
+
+    /// Nothing is left to guess.
+    pub fn is_finished(&self) -> bool {
+        self.listed_all && self.unclaimed == 0
+    }
+
+    pub fn unread_guesses(&self) -> impl Iterator<Item = Ino> {
+        self.marks.iter().filter(|(_, (_, mark))| *mark == Mark::Guessed).map(|(ino, _)| *ino)
     }
 
     /// A listing costs requests too, so it grows only with the reads.
@@ -52,8 +70,13 @@ impl Plan {
     }
 
     pub fn list(&mut self, ino: Ino, size: u64) {
-        self.marks.entry(ino).or_insert((None, Mark::Listed)).0 = Some(self.files.len());
-        self.files.push((ino, size));
+        let (index, mark) = self.marks.entry(ino).or_insert((None, Mark::Listed));
+        // A file that is renamed during the listing may come twice.
+        if index.is_none() {
+            *index = Some(self.files.len());
+            self.unclaimed += usize::from(*mark == Mark::Listed);
+            self.files.push((ino, size));
+        }
     }
 
     /// A file was opened that is not cached, or only thanks to a guess.
@@ -62,7 +85,10 @@ impl Plan {
         match std::mem::replace(mark, Mark::Read) {
             Mark::Read => return,
             Mark::Guessed => (self.credit, self.misses_in_a_row) = (self.credit + size, 0),
-            Mark::Listed => self.misses_in_a_row += u32::from(self.guessing),
+            Mark::Listed => {
+                self.misses_in_a_row += u32::from(self.guessing);
+                self.unclaimed -= usize::from(index.is_some());
+            }
         }
         // Parallel readers arrive a little out of order.
         let near = index.zip(self.last).is_some_and(|(index, last)| index.abs_diff(last) <= 16);
@@ -75,10 +101,12 @@ impl Plan {
     pub fn guess(&mut self) -> Option<Ino> {
         let sampled = self.listed_all && self.reads >= LEAST_READS && self.reads * SAMPLE >= self.files.len();
         let listed = |index: &usize| self.marks[&self.files[*index].0].1 == Mark::Listed;
-        let ahead = self.last.filter(|_| sampled || self.in_order >= LEAST_READS);
+        let in_order = self.in_order >= LEAST_READS;
+        let ahead = self.last.filter(|_| sampled || in_order);
         let index = match ahead.and_then(|last| (last..self.files.len().min(last + AHEAD)).find(listed)) {
             Some(index) => index,
-            None if sampled => {
+            // A reader that keeps to the order may have only a shard to read.
+            None if sampled && !in_order => {
                 let index = (self.cursor..self.files.len()).find(listed);
                 self.cursor = index.unwrap_or(self.files.len());
                 index?
@@ -88,62 +116,8 @@ impl Plan {
         let (ino, size) = self.files[index];
         self.credit = self.credit.checked_sub(size).filter(|_| self.misses_in_a_row < GIVE_UP_AFTER)?;
         self.marks.insert(ino, (Some(index), Mark::Guessed));
+        self.unclaimed -= 1;
         self.guessing = true;
         Some(ino)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::HashSet;
-
-    use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
-
-    use super::*;
-
-    /// The reads that missed, and the files that were downloaded.
-    fn run(files: u64, order: &[Ino]) -> (usize, usize) {
-        let (mut plan, mut cached, mut misses) = (Plan::default(), HashSet::new(), 0);
-        for &ino in order {
-            misses += usize::from(cached.insert(ino));
-            plan.read(ino, 1000);
-            while plan.wants_listing() {
-                let from = plan.files.len() as u64;
-                (from..files.min(from + 1000)).for_each(|ino| plan.list(ino, 1000));
-                plan.listed_all = from + 1000 >= files;
-            }
-            cached.extend(std::iter::from_fn(|| plan.guess()));
-        }
-        (misses, cached.len())
-    }
-
-    fn shuffled(files: u64) -> Vec<Ino> {
-        let mut order = Vec::from_iter(0..files);
-        order.shuffle(&mut StdRng::seed_from_u64(files));
-        order
-    }
-
-    #[test]
-    fn a_pass_in_any_order_mostly_hits() {
-        assert!(run(20_000, &Vec::from_iter(0..20_000)).0 < 20);
-        assert!(run(20_000, &shuffled(20_000)).0 < 20_000 / 4);
-        assert!(run(100, &shuffled(100)).0 < 100 / 3);
-    }
-
-    #[test]
-    fn reading_a_part_downloads_less_than_three_times_that() {
-        assert_eq!(run(20_000, &shuffled(20_000)[..200]).1, 200);
-        assert!(run(20_000, &Vec::from_iter(0..200)).1 < 600);
-        assert!(run(20_000, &shuffled(20_000)[..2000]).1 < 6000);
-        assert_eq!(run(10, &[0, 1, 2]).1, 3);
-    }
-
-    #[test]
-    fn guessing_stops_when_no_guess_is_read() {
-        // Guesses lie after the last read or at the start, so this reader meets none.
-        let backwards = Vec::from_iter((15_000..20_000).rev().step_by(5));
-        let (early, late) = (run(20_000, &backwards[..700]), run(20_000, &backwards));
-        assert!(early.1 > early.0);
-        assert_eq!(late.1 - early.1, late.0 - early.0);
     }
 }

@@ -7,6 +7,7 @@ mod csi;
 mod descriptors;
 mod faults;
 mod loading;
+mod prediction;
 mod programs;
 mod reading;
 mod rules;
