@@ -1,4 +1,6 @@
 //! Asks the source about names and directories, and shares one listing among all who wait for it.
+//!
+//! A large directory is listed only as far as the calls on it justify, so its size alone costs nothing.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -20,8 +22,12 @@ use crate::namespace::{Halt, Seen, Txn};
 const LARGE: usize = 1500;
 /// A page with fewer names is probably the last, so the end is awaited and taken in with it.
 const FULL_PAGE: usize = 500;
-/// After this many lookups in a large directory, listing it is the cheaper way.
-const FINDS_BEFORE_LISTING: u32 = 64;
+/// From this many lookups in a large directory on, each pays for the listing of `NAMES_PER_FIND` names.
+const FINDS_BEFORE_LISTING: u64 = 64;
+/// One request for a name costs about as much as listing this many.
+pub const NAMES_PER_FIND: u64 = 128;
+/// How long a listing that is ahead of its readers waits for them. Its directory is not refreshed meanwhile.
+const LINGER: Duration = Duration::from_millis(if cfg!(test) { 300 } else { 10_000 });
 /// How many the upload queue has running in one volume.
 const MAX_LISTINGS: usize = 16;
 const MAX_COUNTED: usize = 4096;
@@ -36,15 +42,41 @@ type Progress = watch::Receiver<Option<Error>>;
 struct Import {
     volume: String,
     progress: Progress,
-    /// All of the directory is wanted, however large.
-    whole: bool,
+    demand: watch::Sender<Demand>,
+}
+
+/// In names.
+#[derive(Default)]
+struct Demand {
+    /// With 0, the directory is taken in only if it is small.
+    wanted: u64,
+    listed: u64,
+}
+
+/// Those whom an import works for.
+pub struct Audience<'a> {
+    progress: &'a watch::Sender<Option<Error>>,
+    demand: watch::Sender<Demand>,
+}
+
+impl Audience<'_> {
+    fn note_page(&self, names: usize) {
+        self.demand.send_modify(|demand| demand.listed += names as u64);
+        self.progress.send_replace(None);
+    }
+
+    async fn wants_more(&self) -> bool {
+        let mut demand = self.demand.subscribe();
+        let more = demand.wait_for(|demand| demand.wanted > demand.listed);
+        tokio::time::timeout(LINGER, more).await.is_ok_and(|more| more.is_ok())
+    }
 }
 
 #[derive(Default)]
 pub struct Imports {
     running: HashMap<Ino, Import>,
     failed: HashMap<Ino, (Instant, Error)>,
-    finds: HashMap<Ino, u32>,
+    finds: HashMap<Ino, u64>,
     /// For each look in progress, its volume, its prefix and the names about which it may be out of date.
     looks: HashMap<u64, (Ino, String, HashSet<String>)>,
     last_look: u64,
@@ -135,13 +167,14 @@ impl Leader {
                 if finds.len() >= MAX_COUNTED {
                     finds.clear();
                 }
-                if *finds.entry(parent).and_modify(|count| *count += 1).or_default() >= FINDS_BEFORE_LISTING {
-                    finds.remove(&parent);
-                    self.start_import(&mut state, volume, parent, true);
+                // A listing may have to begin again, so each goes twice as far as the last.
+                let count = *finds.entry(parent).and_modify(|count| *count += 1).or_insert(1);
+                if count >= FINDS_BEFORE_LISTING && count.is_power_of_two() {
+                    self.start_import(&mut state, volume, parent, count * NAMES_PER_FIND);
                 }
                 None
             } else {
-                Some(self.start_import(&mut state, volume, parent, false))
+                Some(self.start_import(&mut state, volume, parent, 0))
             }
         };
         match probe {
@@ -152,7 +185,12 @@ impl Leader {
 
     /// Returns once another page has been taken in, or the listing has ended.
     pub(super) async fn import_more(self: &Arc<Self>, volume: &str, directory: Ino) -> Result<()> {
-        let progress = self.start_import(&mut *self.lock()?, volume, directory, true);
+        let progress = {
+            let mut state = self.lock()?;
+            let known = state.read(&*state.volume(volume)?, |txn| txn.directory(directory))?.dir.last_cookie;
+            let listed = state.imports.running.get(&directory).map_or(0, |import| import.demand.borrow().listed);
+            self.start_import(&mut state, volume, directory, 2 * known.max(listed) + LARGE as u64)
+        };
         next_page(progress).await
     }
 
@@ -164,20 +202,22 @@ impl Leader {
         directory: Ino,
     ) -> Option<(Instant, Error)> {
         let failure = state.imports.failed.get(&directory).cloned();
-        let busy = state.imports.running.values().filter(|import| import.volume == volume).count() >= MAX_LISTINGS;
+        let whole = |import: &&Import| import.volume == volume && import.demand.borrow().wanted == u64::MAX;
+        let busy = state.imports.running.values().filter(whole).count() >= MAX_LISTINGS;
         if !busy && failure.as_ref().is_none_or(|(when, _)| when.elapsed() >= RETRY_PAUSE) {
-            self.start_import(state, volume, directory, true);
+            self.start_import(state, volume, directory, u64::MAX);
         }
         failure
     }
 
-    fn start_import(self: &Arc<Self>, state: &mut State, volume: &str, directory: Ino, whole: bool) -> Progress {
+    fn start_import(self: &Arc<Self>, state: &mut State, volume: &str, directory: Ino, names: u64) -> Progress {
         let import = state.imports.running.entry(directory).or_insert_with(|| {
             let (sender, progress) = watch::channel(None);
-            let import = Import { volume: volume.to_owned(), progress, whole };
+            let demand = watch::Sender::default();
+            let import = Import { volume: volume.to_owned(), progress, demand: demand.clone() };
             let (leader, volume) = (self.clone(), volume.to_owned());
             self.spawn(async move {
-                let result = leader.import(&volume, directory, &sender).await;
+                let result = leader.import(&volume, directory, Audience { progress: &sender, demand }).await;
                 let mut state = leader.state.lock();
                 let imports = &mut state.imports;
                 imports.running.remove(&directory);
@@ -193,29 +233,26 @@ impl Leader {
             });
             import
         });
-        import.whole |= whole;
+        import.demand.send_modify(|demand| demand.wanted = names.max(demand.wanted));
         let mut progress = import.progress.clone();
         progress.mark_unchanged();
         progress
     }
 
-    async fn import(&self, volume: &str, directory: Ino, progress: &watch::Sender<Option<Error>>) -> Result<()> {
+    async fn import(&self, volume: &str, directory: Ino, audience: Audience<'_>) -> Result<()> {
         let Some(look) = Look::begin(self, volume, directory)? else { return Ok(()) };
         // Another import may have ended between its caller's look and the start of this one.
         if look.take_in(Author::Master, |txn, _| Ok(txn.node(directory)?.dir.partial)).await? == Some(true) {
-            self.compare(&look, Some(progress)).await?;
+            self.compare(&look, Some(audience)).await?;
         }
         Ok(())
     }
 
-    /// Lists a directory, and makes the namespace agree. An import reports its `progress`, and may stop early.
-    pub(super) async fn compare(&self, look: &Look<'_>, progress: Option<&watch::Sender<Option<Error>>>) -> Result<()> {
+    /// Lists a directory, and makes the namespace agree. An import stops when its `audience` wants no more.
+    pub(super) async fn compare(&self, look: &Look<'_>, audience: Option<Audience<'_>>) -> Result<()> {
         let (directory, began) = (look.directory, larder_protocol::now());
         let last_cookie = look.take_in(Author::Master, |txn, _| Ok(txn.node(directory)?.dir.last_cookie)).await?;
         let Some(last_cookie) = last_cookie else { return Ok(()) };
-        let is_wanted = || {
-            progress.is_none() || self.state.lock().imports.running.get(&directory).is_some_and(|import| import.whole)
-        };
         let mut listing = look.source.list(&look.prefix).await.map_err(from_source)?;
         let (mut seen, mut vanished) = (HashSet::new(), Vec::new());
         let mut page = Vec::new();
@@ -223,7 +260,7 @@ impl Leader {
             let next = listing.next_page().await.map_err(from_source)?;
             let ended = next.is_none();
             page.extend(next.into_iter().flatten());
-            let wanted = ended || is_wanted();
+            let wanted = ended || audience.as_ref().is_none_or(|audience| audience.demand.borrow().wanted > 0);
             if !ended && page.len() < if wanted { FULL_PAGE } else { LARGE } {
                 continue;
             }
@@ -250,10 +287,15 @@ impl Leader {
                     _ => {}
                 }
             }
+            audience.iter().for_each(|audience| audience.note_page(page.len()));
             page.clear();
-            progress.inspect(|progress| drop(progress.send_replace(None)));
             if ended {
                 break;
+            }
+            if let Some(audience) = &audience
+                && !audience.wants_more().await
+            {
+                return Ok(());
             }
         }
         if last_cookie != 0 {

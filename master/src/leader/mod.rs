@@ -27,7 +27,7 @@ mod volumes;
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use larder_protocol::{Error, Result};
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::MutexGuard;
 use tokio::{
     sync::{Notify, watch},
     time::{Instant, timeout_at},
@@ -39,12 +39,13 @@ use crate::{
     lease::{ChangeId, NodeId},
     namespace::{Halt, Plan, Txn},
     raft::{Reign, Replica, unavailable},
+    storage::waiting::Lock,
 };
 
 pub struct Leader {
     replica: Arc<Replica>,
     reign: Reign,
-    state: Mutex<State>,
+    state: Lock<State>,
     /// The number of the last proposal that is committed.
     committed: watch::Sender<u64>,
     /// Told when an acknowledgement, a release or a session's end may let a waiting call go on.
@@ -84,8 +85,7 @@ impl Leader {
         let loading = replica.clone();
         let state = tokio::task::spawn_blocking(move || State::load(&loading.config, loading.store.clone())).await??;
         let (committed, unblocked, restoring, ended) = Default::default();
-        let leader =
-            Arc::new(Self { replica, reign, state: Mutex::new(state), committed, unblocked, restoring, ended });
+        let leader = Arc::new(Self { replica, reign, state: Lock::new(state), committed, unblocked, restoring, ended });
         leader.spawn(leader.clone().replicate());
         leader.spawn(leader.clone().watch_majority());
         leader.spawn(leader.clone().expire_sessions());

@@ -10,7 +10,11 @@ use futures::{FutureExt, future::BoxFuture};
 use larder_protocol::{Ino, Result, now};
 use larder_source::Found;
 
-use super::{Author, Leader, imports::Look, state::State};
+use super::{
+    Author, Leader,
+    imports::{Look, NAMES_PER_FIND, from_source},
+    state::State,
+};
 use crate::namespace::{Seen, Txn, Volume, records::Node};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -118,21 +122,24 @@ impl Leader {
     pub(super) fn refresh<'a>(&'a self, volume: &'a str, directory: Ino) -> BoxFuture<'a, Result<()>> {
         async move {
             let (Some(look), began) = (Look::begin(self, volume, directory)?, now()) else { return Ok(()) };
-            let survey = |txn: &mut Txn, _: &_| {
-                let dir = txn.node(directory)?.dir;
-                let few = dir.partial && dir.large && txn.children(directory, 0, SLICE)?.len() < SLICE;
-                Ok((few, dir.last_cookie))
+            let Some(Node { dir, .. }) = look.take_in(Author::Master, |txn, _| txn.node(directory)).await? else {
+                return Ok(());
             };
-            let Some((few, last_cookie)) = look.take_in(Author::Master, survey).await? else { return Ok(()) };
-            if look.source.can_list() && !few {
+            if look.source.can_list() && !(dir.partial && dir.large) {
                 return self.compare(&look, None).await;
             }
+            let (seen, ended) = self.review(&look, dir.stored).await?;
+            if ended {
+                self.sweep(&look, dir.last_cookie, &seen, Vec::new()).await?;
+            }
             let mut after = 0;
-            while after < last_cookie {
+            while !ended && after < dir.last_cookie {
                 let children = look.take_in(Author::Master, |txn, _| txn.children(directory, after, SLICE)).await?;
                 after = u64::MAX;
                 for (name, place) in children.unwrap_or_default() {
-                    self.check_name(volume, directory, &name, Author::Master).await?;
+                    if !seen.contains(&place.ino) {
+                        self.check_name(volume, directory, &name, Author::Master).await?;
+                    }
                     after = place.cookie;
                 }
             }
@@ -142,6 +149,39 @@ impl Leader {
                 .map(drop)
         }
         .boxed()
+    }
+
+    /// Compares the `known` names of a directory that is not wholly imported with a listing, and takes in no others.
+    /// It stops when asking for the rest singly costs no more than it has spent. Returns those that it saw, and
+    /// whether the listing ended.
+    async fn review(&self, look: &Look<'_>, known: u64) -> Result<(HashSet<Ino>, bool)> {
+        let (mut seen, mut listed) = (HashSet::new(), 0);
+        if known < SLICE as u64 || !look.source.can_list() {
+            return Ok((seen, false));
+        }
+        let mut listing = look.source.list(&look.prefix).await.map_err(from_source)?;
+        while known.saturating_sub(seen.len() as u64) * NAMES_PER_FIND > listed {
+            let Some(page) = listing.next_page().await.map_err(from_source)? else { return Ok((seen, true)) };
+            listed += page.len() as u64;
+            let compare = |txn: &mut Txn, disturbed: &HashSet<String>| {
+                let mut outcomes = Vec::new();
+                for (name, found) in page.iter().filter(|(name, _)| !disturbed.contains(name)) {
+                    if txn.place(look.directory, name)?.is_some() {
+                        outcomes.push((txn.observe(look.directory, name, &look.key(name), Some(found))?, name, found));
+                    }
+                }
+                Ok(outcomes)
+            };
+            let Some(outcomes) = look.take_in(Author::Master, compare).await? else { break };
+            for (outcome, name, found) in outcomes {
+                match outcome {
+                    Seen::Present(ino) => drop(seen.insert(ino)),
+                    Seen::Vanished(ino) => self.prune(look, ino, name, Some(found.clone())).await?,
+                    Seen::Absent => {}
+                }
+            }
+        }
+        Ok((seen, false))
     }
 
     /// Removes the names up to `last_cookie` that a whole listing did not show.

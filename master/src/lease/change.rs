@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
+    sync::Arc,
     time::Instant,
 };
 
@@ -60,9 +61,10 @@ impl Leases {
             known.names.entry(link.parent).or_default().insert(link.name.clone());
         }
         known.inodes.extend(invalidation.inodes.iter().map(|link| link.ino));
+        let event = Arc::new(Kind::Invalidation(invalidation.clone()));
         for node in &nodes {
             if let Some(session) = self.sessions.get_mut(node) {
-                session.push(Kind::Invalidation(invalidation.clone()), Some(id), now);
+                session.push(event.clone(), Some(id), now);
                 known.unacknowledged += 1;
             }
         }
@@ -72,7 +74,7 @@ impl Leases {
     /// Tells every node. The change that is returned is clear once each has acknowledged it or run out.
     pub fn announce(&mut self, event: &Kind, now: Instant) -> ChangeId {
         self.last_change += 1;
-        let change = self.changes.entry(self.last_change).or_default();
+        let (event, change) = (Arc::new(event.clone()), self.changes.entry(self.last_change).or_default());
         for session in self.sessions.values_mut().filter(|session| session.standing != Standing::Away) {
             session.push(event.clone(), Some(self.last_change), now);
             change.unacknowledged += 1;

@@ -151,11 +151,12 @@ impl Leases {
 
     pub fn send(&mut self, node: &str, event: Kind, now: Instant) {
         if let Some(session) = self.sessions.get_mut(node) {
-            session.push(event, None, now);
+            session.push(event.into(), None, now);
         }
     }
 
     pub fn broadcast(&mut self, event: &Kind, now: Instant) {
+        let event = Arc::new(event.clone());
         self.sessions.values_mut().for_each(|session| session.push(event.clone(), None, now));
     }
 

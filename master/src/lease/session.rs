@@ -31,7 +31,8 @@ pub(super) enum Standing {
 }
 
 struct Waiting {
-    kind: Kind,
+    /// Shared by all the nodes that it goes to.
+    kind: Arc<Kind>,
     since: Instant,
     change: Option<ChangeId>,
 }
@@ -81,7 +82,7 @@ impl Session {
         (self.member, self.number, self.confirmed) = (member, number, kept);
         (self.standing, self.kept_until, self.acknowledged) = (Standing::Live, None, 0);
         // Every token is granted anew.
-        self.events.retain(|event| !matches!(event.kind, Kind::Recall(_)));
+        self.events.retain(|event| !matches!(*event.kind, Kind::Recall(_)));
         self.extend(now, lease);
         self.wake.notify_waiters();
     }
@@ -91,8 +92,8 @@ impl Session {
         self.expires = self.expires.max(from + lease);
     }
 
-    pub(super) fn push(&mut self, kind: Kind, change: Option<ChangeId>, now: Instant) {
-        if self.standing != Standing::Away && (self.events.len() < MAX_EVENTS || !matches!(kind, Kind::Settled(_))) {
+    pub(super) fn push(&mut self, kind: Arc<Kind>, change: Option<ChangeId>, now: Instant) {
+        if self.standing != Standing::Away && (self.events.len() < MAX_EVENTS || !matches!(*kind, Kind::Settled(_))) {
             self.events.push_back(Waiting { kind, since: now, change });
             self.wake.notify_waiters();
         }
@@ -121,8 +122,11 @@ impl Session {
     pub fn events(&self) -> Vec<pb::Event> {
         let mut bytes = 0;
         let serials = self.acknowledged + 1..;
-        let events =
-            self.events.iter().zip(serials).map(|(event, serial)| pb::Event { serial, kind: Some(event.kind.clone()) });
+        let events = self
+            .events
+            .iter()
+            .zip(serials)
+            .map(|(event, serial)| pb::Event { serial, kind: Some(Kind::clone(&event.kind)) });
         events
             .take_while(|event| {
                 let fits = bytes < REPLY_BYTES;

@@ -15,7 +15,10 @@ use larder_protocol::{Error, Result, net::MAX_MESSAGE};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, LogId, Vote, ordinal};
-use crate::storage::codec::{self, FRAME_HEADER};
+use crate::storage::{
+    codec::{self, FRAME_HEADER},
+    waiting,
+};
 
 const FORMAT: u8 = 1;
 const SEGMENT_BYTES: u64 = 4 << 20;
@@ -47,7 +50,7 @@ pub struct Slot {
 impl Slot {
     pub fn read(&self) -> Result<Entry> {
         let mut body = vec![0; self.length];
-        self.file.read_exact_at(&mut body, self.offset)?;
+        waiting::read_at(&self.file, &mut body, self.offset)?;
         match codec::decode(&body)? {
             Record::Entry(entry) => Ok(entry),
             _ => Err(Error::io(format!("log entry {} is not where it was written", self.id))),
@@ -151,7 +154,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Goes to the page cache, which outlasts the process.
+    /// Goes to the page cache, which outlasts the process. Blocks while the kernel has too many dirty pages.
     pub fn write(&mut self, record: &Record) -> io::Result<()> {
         let frame = codec::frame(record);
         self.file.write_all_at(&frame, self.length)?;

@@ -22,6 +22,7 @@ use super::{
     Entry, LogId, Types, Vote,
     journal::{Journal, Record},
 };
+use crate::storage::waiting::aside;
 
 /// Keeps a message to a follower well below the RPC limit.
 const READ_BYTES: usize = 2 << 20;
@@ -73,11 +74,12 @@ impl Log {
         .await?
     }
 
-    async fn write(&self, records: impl Iterator<Item = Record>) -> io::Result<()> {
+    async fn write(&self, mut records: impl Iterator<Item = Record>) -> io::Result<()> {
         let mut journal = self.0.journal.clone().lock_owned().await;
-        for record in records {
-            journal.write(&record)?;
-        }
+        let mut append = || records.try_for_each(|record| journal.write(&record));
+        // A write to the page cache seldom waits. When it does, a lone master has no heartbeats to send, and every
+        // answer waits for it in any case.
+        if self.0.lazy.load(Ordering::Relaxed) { append() } else { aside(append) }?;
         if journal.is_full() {
             tokio::task::spawn_blocking(move || journal.rotate()).await??;
         }

@@ -4,6 +4,7 @@ mod batch;
 pub mod codec;
 pub mod dump;
 mod store;
+pub mod waiting;
 
 use std::{collections::BTreeMap, iter::Peekable, ops::Bound};
 

@@ -1,20 +1,24 @@
 //! The committed rows: recent changes in memory, over a redb checkpoint.
 //!
 //! Applying a change touches no disk. What a crash takes from memory is replayed from the log, which is
-//! kept from the checkpoint on. Point reads go through redb's cache and are cheap enough for async callers.
+//! kept from the checkpoint on. Async callers may read: see `waiting`.
 
-use std::{path::Path, sync::Arc};
+use std::{fs::File, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use larder_protocol::{Error, Result};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
-use super::{Batch, Changes, Row, Rows, Scan, codec, overlay};
+use super::{
+    Batch, Changes, Row, Rows, Scan, codec, overlay,
+    waiting::{BRIEF, DatabaseFile, aside},
+};
 use crate::raft::Types;
 
 const FORMAT: u8 = 1;
-const CACHE_BYTES: usize = 128 << 20;
+/// The page cache is behind it, so a miss costs little. In local mode this shares a process with the cache node.
+const CACHE_BYTES: usize = 32 << 20;
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 const HEADER: TableDefinition<&str, &[u8]> = TableDefinition::new("header");
 
@@ -59,10 +63,12 @@ impl Store {
         if let Ok(database) = redb::ReadOnlyDatabase::open(path) {
             read_position(&database)?;
         }
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path).map_err(|error| match error {
-            redb::DatabaseError::DatabaseAlreadyOpen => Error::new(libc::EBUSY, "another master is using it"),
-            error => failed(error),
-        })?;
+        let file = DatabaseFile::new(File::options().read(true).write(true).open(path)?)?;
+        let database =
+            Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(file).map_err(|error| match error {
+                redb::DatabaseError::DatabaseAlreadyOpen => Error::new(libc::EBUSY, "another master is using it"),
+                error => failed(error),
+            })?;
         let position = read_position(&database)?;
         if position.is_none() {
             save(&database, &Position::default(), |write| write.open_table(ROWS).map(drop).map_err(failed))?;
@@ -74,21 +80,21 @@ impl Store {
 
     /// Holds up `apply`, so drop it soon.
     pub fn view(&self) -> RwLockReadGuard<'_, Layers> {
-        self.layers.read()
+        self.layers.try_read_for(BRIEF).unwrap_or_else(|| aside(|| self.layers.read()))
     }
 
     pub fn position(&self) -> Position {
-        self.layers.read().position.clone()
+        self.view().position.clone()
     }
 
     pub fn unsaved_bytes(&self) -> usize {
-        self.layers.read().unsaved_bytes
+        self.view().unsaved_bytes
     }
 
     pub fn apply(&self, batch: Batch, advance: impl FnOnce(&mut Position)) -> Result<()> {
         let bytes = batch.bytes();
         let changes = batch.into_changes()?;
-        let mut layers = self.layers.write();
+        let mut layers = self.layers.try_write_for(BRIEF).unwrap_or_else(|| aside(|| self.layers.write()));
         layers.recent.extend(changes);
         layers.unsaved_bytes += bytes;
         advance(&mut layers.position);

@@ -30,6 +30,26 @@ async fn a_large_directory_is_listed_only_for_those_who_list_it() {
 }
 
 #[tokio::test]
+async fn a_glance_at_a_large_directory_imports_little_and_what_it_saw_follows_the_source() {
+    const FILES: u64 = 6000;
+    let cluster = Cluster::new(1).await;
+    cluster.put_files((0..FILES).map(|n| n.to_string()));
+    let settings = VolumeSpec { refresh_interval: Span(Duration::from_millis(200)), ..cluster.spec() };
+    let node = cluster.mount(&VolumeSpec { write_mode: WriteMode::Cache, ..settings }).await;
+    let request =
+        |session| pb::ListRequest { session, volume: VOLUME.into(), directory: node.root, after: 0, limit: 2 };
+    let first = node.call(async |mut master, session| master.list(request(session)).await).await.unwrap().entries;
+    fs::write(cluster.source().join(&first[0].name), "longer").unwrap();
+    fs::remove_file(cluster.source().join(&first[1].name)).unwrap();
+    eventually("it has grown", async || node.walk(&first[0].name).await.unwrap().size() == 6).await;
+    eventually("it has gone", async || node.walk(&first[1].name).await.is_none()).await;
+    // Refreshes begin only once the import has ended, and inodes are numbered in order.
+    let imported = node.write(node.root, "ours", 1).await - node.root;
+    assert!(imported < FILES / 2, "{imported}");
+    assert_eq!(node.names(node.root).await.len() as u64, FILES);
+}
+
+#[tokio::test]
 async fn held_directories_follow_the_source() {
     let cluster = Cluster::new(1).await;
     cluster.put_files(["changed", "deleted", "tree/deep/file", "swapped/file", "kept/file"]);
