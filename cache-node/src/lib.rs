@@ -10,6 +10,7 @@
 mod blocking;
 pub mod counters;
 pub mod data;
+mod footprint;
 pub mod fs;
 mod fuse;
 pub mod locks;

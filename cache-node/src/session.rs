@@ -17,6 +17,8 @@ const RECALLS_KEPT: usize = 1024;
 pub struct Session {
     pub masters: Masters,
     pub grace: Duration,
+    /// For all that is cached under the lease.
+    pub names: crate::meta::Budget,
     /// 0 while there is none.
     id: watch::Sender<u64>,
     deadline: watch::Sender<Instant>,
@@ -29,6 +31,7 @@ impl Session {
         Self {
             masters,
             grace,
+            names: Default::default(),
             id: watch::Sender::new(0),
             deadline: watch::Sender::new(Instant::now()),
             recalls: Mutex::default(),

@@ -3,6 +3,7 @@
 //! A version is immutable and named by its content id. [`Reader`]s read versions; a [`Draft`] is the one mutable file
 //! of the node that has the write token, and sealing it makes the next version.
 
+mod admission;
 mod download;
 mod draft;
 mod edit;
@@ -125,6 +126,7 @@ pub struct Data {
     pub(crate) store: Arc<Store>,
     peers: Peers,
     flights: flight::Flights,
+    admission: admission::Admission,
     /// Bounds the blocks that loads have under way.
     loads: Semaphore,
     /// Versions that are being loaded because reads showed that they are wanted whole.
@@ -162,6 +164,7 @@ impl Data {
             peers: Peers::new(network, store.node_id()),
             store,
             flights: flight::Flights::new(),
+            admission: admission::Admission::new(),
             loads: Semaphore::new(load::BLOCKS),
             loading: Mutex::default(),
             arriving: Mutex::default(),

@@ -95,8 +95,14 @@ impl Reader {
         let fetcher = &self.fetcher;
         let keeps = fetcher.placement.cache == CacheUse::Keep && fetcher.placement.auto_load != AutoLoad::None;
         let blocks = covering(range.clone());
-        let whole = keeps && fetcher.size <= SMALL && !fetcher.absent(blocks.clone()).is_empty();
-        let boarded = fetcher.demand(if whole { covering(0..fetcher.size) } else { blocks }, Urgency::Demand);
+        let cold = !fetcher.absent(blocks.clone()).is_empty();
+        let wanted = if cold && keeps && fetcher.size <= SMALL { covering(0..fetcher.size) } else { blocks };
+        // Uploads have a budget of their own.
+        let _turn = match cold && fetcher.role == Role::Reader {
+            true => fetcher.data.admission.turn(fetcher.origin.volume(), wanted.end - wanted.start).await,
+            false => None,
+        };
+        let boarded = fetcher.demand(wanted, Urgency::Demand);
         let fetched = self.advance(&range, &boarded);
         let bytes = fetcher.read(range.clone(), boarded).await?;
         self.finish(&range, fetched);

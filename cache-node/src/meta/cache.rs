@@ -4,9 +4,11 @@
 //! answer is kept only if nothing that it mentions has been touched since.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
-    ops::Bound,
-    sync::Arc,
+    collections::{HashMap, HashSet},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -14,11 +16,15 @@ use larder_protocol::{
     Ino,
     pb::{self, Inode},
 };
+use prost::Message;
 use tokio::time::Instant;
 
+use super::directory::{Names, Slot};
+
 const TOUCH_SLOTS: u64 = 4096;
-/// Names and inodes together; about 100 MiB.
-const CAPACITY: usize = 400_000;
+/// What an inode takes beside its texts, with its place in the map; and what a table of attributes adds.
+const INODE_BYTES: usize = size_of::<Inode>() + 64;
+const XATTR_BYTES: usize = 640;
 /// Longer than any kernel timeout, so that the kernel has let go of a directory before the master is told.
 const FORGET_AFTER: Duration = Duration::from_secs(600);
 
@@ -38,39 +44,19 @@ impl From<pb::Entry> for Entry {
     }
 }
 
-enum Slot {
-    Present { ino: Ino, cookie: u64 },
-    Absent,
-    Unknown,
-}
-
 struct Directory {
-    names: HashMap<Arc<str>, Slot>,
-    order: BTreeMap<u64, Arc<str>>,
-    /// `order` has every entry up to this cookie.
-    listed: u64,
-    /// A name that `names` lacks is absent.
-    whole: bool,
+    /// None while nothing of it is cached.
+    names: Option<Box<Names>>,
+    /// The bytes of the inodes that are held through it.
+    inodes: usize,
+    /// Outlasts `names`. Otherwise random reads of more files than fit would list a page for every other one.
     misses: u32,
     used: Instant,
 }
 
 impl Directory {
-    fn new(used: Instant) -> Self {
-        Self { names: HashMap::new(), order: BTreeMap::new(), listed: 0, whole: false, misses: 0, used }
-    }
-
-    fn set(&mut self, name: Arc<str>, slot: Slot) {
-        if let Some(Slot::Present { cookie, .. }) = self.names.remove(&name) {
-            self.order.remove(&cookie);
-        }
-        match slot {
-            Slot::Present { cookie, .. } => drop(self.order.insert(cookie, name.clone())),
-            Slot::Absent if self.whole => return,
-            Slot::Absent => {}
-            Slot::Unknown => self.listed = 0,
-        }
-        self.names.insert(name, slot);
+    fn bytes(&self) -> usize {
+        self.names.as_ref().map_or(0, |names| names.bytes) + self.inodes
     }
 }
 
@@ -78,6 +64,14 @@ struct Held {
     inode: Arc<Inode>,
     /// The directory through which the master invalidates it.
     through: Ino,
+    bytes: usize,
+}
+
+impl Held {
+    fn new(inode: Arc<Inode>, through: Ino) -> Self {
+        let bytes = INODE_BYTES + inode.encoded_len() + if inode.xattrs.is_empty() { 0 } else { XATTR_BYTES };
+        Self { inode, through, bytes }
+    }
 }
 
 pub struct Cache {
@@ -87,12 +81,13 @@ pub struct Cache {
     leaving: HashSet<Ino>,
     clock: u64,
     touched: Vec<u64>,
+    /// The bytes of all the caches that share a budget.
+    total: Arc<AtomicUsize>,
 }
 
-impl Default for Cache {
-    fn default() -> Self {
-        let touched = vec![0; TOUCH_SLOTS as usize];
-        Self { directories: HashMap::new(), inodes: HashMap::new(), leaving: HashSet::new(), clock: 0, touched }
+impl Drop for Cache {
+    fn drop(&mut self) {
+        self.clear();
     }
 }
 
@@ -102,6 +97,11 @@ pub fn holder_of(inode: &Inode) -> Ino {
 }
 
 impl Cache {
+    pub fn new(total: Arc<AtomicUsize>) -> Self {
+        let (directories, inodes, leaving) = Default::default();
+        Self { directories, inodes, leaving, clock: 0, touched: vec![0; TOUCH_SLOTS as usize], total }
+    }
+
     pub fn ticket(&self) -> Ticket {
         Ticket(self.clock)
     }
@@ -125,19 +125,18 @@ impl Cache {
     pub fn lookup(&mut self, parent: Ino, name: &str, now: Instant) -> Option<Option<Arc<Inode>>> {
         let directory = self.directories.get_mut(&parent)?;
         directory.used = now;
-        match directory.names.get(name) {
-            Some(&Slot::Present { ino, .. }) => self.inode(ino, now).map(Some),
-            Some(Slot::Absent) => Some(None),
-            Some(Slot::Unknown) => None,
-            None => directory.whole.then_some(None),
+        match directory.names.as_ref()?.get(name) {
+            Slot::Present { ino, .. } => self.inode(ino, now).map(Some),
+            Slot::Absent => Some(None),
+            Slot::Unknown => None,
         }
     }
 
     /// Counts a miss. Now and then says from where to list, as that answers many lookups in one call.
     pub fn missed(&mut self, parent: Ino) -> Option<u64> {
-        let directory = self.directories.get_mut(&parent).filter(|directory| !directory.whole)?;
-        directory.misses += 1;
-        (directory.misses % 32 == 2).then_some(directory.listed)
+        let directory = self.directories.get_mut(&parent)?;
+        directory.misses = directory.misses.wrapping_add(1);
+        (directory.misses % 32 == 2).then(|| directory.names.as_ref().map_or(Some(0), |names| names.unlisted()))?
     }
 
     pub fn inode(&mut self, ino: Ino, now: Instant) -> Option<Arc<Inode>> {
@@ -148,26 +147,40 @@ impl Cache {
 
     /// Empty only at the end of the directory.
     pub fn page(&mut self, parent: Ino, after: u64, limit: usize, now: Instant) -> Option<Vec<Entry>> {
-        let directory = self.directories.get_mut(&parent).filter(|directory| directory.listed > after)?;
+        let directory = self.directories.get_mut(&parent)?;
         directory.used = now;
-        let known = directory.order.range((Bound::Excluded(after), Bound::Included(directory.listed)));
-        let entry = |(&cookie, name): (&u64, &Arc<str>)| {
-            let Slot::Present { ino, .. } = directory.names.get(name)? else { return None };
-            Some(Entry { name: name.clone(), cookie, inode: self.inodes.get(ino)?.inode.clone() })
+        let names = directory.names.as_ref()?;
+        let (known, to_the_end) = names.after(after)?;
+        let entry = |(cookie, name): (u64, &Arc<str>)| {
+            let Slot::Present { ino, .. } = names.get(name) else { return None };
+            Some(Entry { name: name.clone(), cookie, inode: self.inodes.get(&ino)?.inode.clone() })
         };
         let entries: Vec<_> = known.take(limit).map(entry).collect::<Option<_>>()?;
-        (!entries.is_empty() || directory.listed == u64::MAX).then_some(entries)
+        (!entries.is_empty() || to_the_end).then_some(entries)
     }
 
     pub fn put_inode(&mut self, inode: Arc<Inode>, through: Ino, now: Instant) {
-        self.directory(through, now);
-        self.inodes.insert(inode.ino, Held { inode, through });
+        let held = Held::new(inode, through);
+        self.remove_inode(held.inode.ino);
+        self.directory(through, now).inodes += held.bytes;
+        self.total.fetch_add(held.bytes, Relaxed);
+        self.inodes.insert(held.inode.ino, held);
+    }
+
+    fn remove_inode(&mut self, ino: Ino) -> Option<Arc<Inode>> {
+        let held = self.inodes.remove(&ino)?;
+        if let Some(directory) = self.directories.get_mut(&held.through) {
+            directory.inodes -= held.bytes;
+            self.total.fetch_sub(held.bytes, Relaxed);
+        }
+        Some(held.inode)
     }
 
     pub fn put_name(&mut self, parent: Ino, name: &str, entry: Option<&Entry>, now: Instant) {
-        let Some(entry) = entry else { return self.directory(parent, now).set(name.into(), Slot::Absent) };
+        self.directory(parent, now);
+        let Some(entry) = entry else { return self.change(parent, |names| names.set(name.into(), Slot::Absent)) };
         let slot = Slot::Present { ino: entry.inode.ino, cookie: entry.cookie };
-        self.directory(parent, now).set(entry.name.clone(), slot);
+        self.change(parent, |names| names.set(entry.name.clone(), slot));
         self.put_inode(entry.inode.clone(), parent, now);
     }
 
@@ -175,29 +188,28 @@ impl Cache {
         for entry in entries {
             self.put_name(parent, &entry.name, Some(entry), now);
         }
-        let directory = self.directory(parent, now);
-        // Cookies 1 and 2 are the dots.
-        if after > directory.listed.max(2) {
-            return;
-        }
-        if end {
-            directory.names.retain(|_, slot| matches!(slot, Slot::Present { .. }));
-            (directory.listed, directory.whole) = (u64::MAX, true);
-        } else if let Some(last) = entries.last() {
-            directory.listed = directory.listed.max(last.cookie);
+        self.directory(parent, now);
+        if let Some(last) = if end { Some(u64::MAX) } else { entries.last().map(|last| last.cookie) } {
+            self.change(parent, |names| names.note_listed(after, last));
         }
     }
 
     pub fn drop_name(&mut self, parent: Ino, name: &str) {
         self.touch(parent);
-        if let Some(directory) = self.directories.get_mut(&parent) {
-            directory.set(name.into(), Slot::Unknown);
-        }
+        self.change(parent, |names| names.set(name.into(), Slot::Unknown));
     }
 
     pub fn drop_inode(&mut self, ino: Ino) -> Option<Arc<Inode>> {
         self.touch(ino);
-        self.inodes.remove(&ino).map(|held| held.inode)
+        self.remove_inode(ino)
+    }
+
+    /// Changes the names of a directory that is held, and keeps the books.
+    fn change(&mut self, directory: Ino, change: impl FnOnce(&mut Names)) {
+        let Some(directory) = self.directories.get_mut(&directory) else { return };
+        let before = directory.bytes();
+        change(directory.names.get_or_insert_default());
+        self.total.fetch_add(directory.bytes().wrapping_sub(before), Relaxed);
     }
 
     /// The directories to claim in a new session. Answers still on their way belong to the old one, and are void.
@@ -214,39 +226,40 @@ impl Cache {
 
     pub fn clear(&mut self) {
         self.void_tickets();
-        self.directories.clear();
-        self.inodes.clear();
+        self.total.fetch_sub(self.directories.values().map(Directory::bytes).sum(), Relaxed);
+        (self.directories, self.inodes) = Default::default();
     }
 
-    /// Empties the least recently used directories while there is too much. The node stays their holder, because
-    /// its kernel may still have their names.
-    pub fn trim(&mut self) {
-        let mut size = self.inodes.len() + self.directories.values().map(|d| d.names.len()).sum::<usize>();
-        if size <= CAPACITY {
-            return;
-        }
-        let mut by_age: Vec<_> = self.directories.iter_mut().collect();
-        by_age.sort_by_key(|(_, directory)| directory.used);
-        let mut emptied = HashSet::new();
-        for (&ino, directory) in by_age {
-            size = size.saturating_sub(2 * directory.names.len());
-            *directory = Directory::new(directory.used);
-            emptied.insert(ino);
-            if size <= CAPACITY * 3 / 4 {
-                break;
+    /// The directories that take memory, with their last use and their bytes.
+    pub fn weights(&self) -> impl Iterator<Item = (Instant, Ino, usize)> {
+        let all = self.directories.iter().map(|(ino, directory)| (directory.used, *ino, directory.bytes()));
+        all.filter(|(.., bytes)| *bytes > 0)
+    }
+
+    /// Drops what is cached of directories. The node stays their holder, because its kernel may still have their names.
+    pub fn empty(&mut self, directories: &[Ino]) {
+        for ino in directories {
+            if let Some(directory) = self.directories.get_mut(ino) {
+                self.total.fetch_sub(directory.bytes(), Relaxed);
+                (directory.names, directory.inodes) = (None, 0);
             }
         }
+        let emptied: HashSet<_> = directories.iter().collect();
         self.inodes.retain(|_, held| !emptied.contains(&held.through));
+        self.inodes.shrink_to(self.inodes.len() * 3 / 2);
     }
 
     /// Drops idle directories, and returns those that the master must be told of until [`Self::left`].
     pub fn leave(&mut self, now: Instant) -> Vec<Ino> {
-        let idle = self.directories.extract_if(|_, directory| now - directory.used > FORGET_AFTER);
-        self.leaving.extend(idle.map(|(ino, _)| ino));
-        if !self.leaving.is_empty() {
-            self.inodes.retain(|_, held| !self.leaving.contains(&held.through));
+        let idle = self.directories.iter().filter(|(_, directory)| now - directory.used > FORGET_AFTER);
+        self.leaving.extend(idle.map(|(ino, _)| *ino));
+        let leaving = Vec::from_iter(self.leaving.iter().copied());
+        if !leaving.is_empty() {
+            self.empty(&leaving);
+            self.directories.retain(|ino, _| !self.leaving.contains(ino));
+            self.directories.shrink_to(self.directories.len() * 2);
         }
-        self.leaving.iter().copied().collect()
+        leaving
     }
 
     pub fn left(&mut self) {
@@ -256,7 +269,8 @@ impl Cache {
     }
 
     fn directory(&mut self, ino: Ino, now: Instant) -> &mut Directory {
-        let directory = self.directories.entry(ino).or_insert_with(|| Directory::new(now));
+        let directory =
+            self.directories.entry(ino).or_insert(Directory { names: None, inodes: 0, misses: 0, used: now });
         directory.used = now;
         directory
     }
@@ -282,7 +296,7 @@ mod tests {
 
     #[test]
     fn only_a_whole_listing_proves_a_name_absent() {
-        let mut cache = Cache::default();
+        let mut cache = Cache::new(Arc::default());
         cache.put_page(DIR, 0, &[entry("a", 11)], false, Instant::now());
         cache.put_page(DIR, 12, &[entry("c", 13)], true, Instant::now());
         assert_eq!((lookup(&mut cache, "b"), page(&mut cache, 0), page(&mut cache, 11)), (None, Some(vec![11]), None));
@@ -292,8 +306,34 @@ mod tests {
     }
 
     #[test]
+    fn a_listing_goes_on_from_the_cache_after_its_start_was_dropped() {
+        let mut cache = Cache::new(Arc::default());
+        cache.put_page(DIR, 0, &[entry("a", 11)], false, Instant::now());
+        cache.empty(&[DIR]);
+        assert_eq!(cache.total.load(Relaxed), 0);
+        cache.put_page(DIR, 11, &[entry("b", 12), entry("c", 13)], true, Instant::now());
+        assert_eq!([0, 12, 13].map(|after| page(&mut cache, after)), [None, Some(vec![13]), Some(vec![])]);
+        assert_eq!(lookup(&mut cache, "a"), None);
+        cache.put_page(DIR, 0, &[entry("a", 11)], false, Instant::now());
+        assert_eq!((page(&mut cache, 0), lookup(&mut cache, "d")), (Some(vec![11, 12, 13]), Some(None)));
+    }
+
+    #[test]
+    fn a_directory_that_keeps_being_emptied_is_listed_no_more_often_for_that() {
+        let mut cache = Cache::new(Arc::default());
+        let listings = (0..64).filter(|round| {
+            if round % 3 == 0 {
+                cache.empty(&[DIR]);
+            }
+            cache.put_name(DIR, "a", Some(&entry("a", 11)), Instant::now());
+            cache.missed(DIR).is_some()
+        });
+        assert_eq!(listings.count(), 2);
+    }
+
+    #[test]
     fn an_invalidated_name_is_neither_absent_nor_listed() {
-        let mut cache = Cache::default();
+        let mut cache = Cache::new(Arc::default());
         cache.put_page(DIR, 0, &[entry("a", 11)], true, Instant::now());
         cache.drop_name(DIR, "new");
         assert_eq!((lookup(&mut cache, "new"), lookup(&mut cache, "other")), (None, Some(None)));
@@ -302,7 +342,7 @@ mod tests {
 
     #[test]
     fn an_answer_overtaken_by_its_invalidation_is_not_kept() {
-        let mut cache = Cache::default();
+        let mut cache = Cache::new(Arc::default());
         let ticket = cache.ticket();
         cache.drop_inode(11);
         assert!(!cache.untouched(ticket, [DIR, 11]));
@@ -313,7 +353,7 @@ mod tests {
 
     #[test]
     fn a_directory_is_not_cached_while_the_master_forgets_it() {
-        let (mut cache, start) = (Cache::default(), Instant::now());
+        let (mut cache, start) = (Cache::new(Arc::default()), Instant::now());
         cache.put_name(DIR, "a", Some(&entry("a", 11)), start);
         assert!(cache.leave(start + FORGET_AFTER).is_empty());
         assert_eq!(cache.leave(start + 2 * FORGET_AFTER), [DIR]);

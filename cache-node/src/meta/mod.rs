@@ -1,6 +1,8 @@
 //! One volume's namespace as this node sees it: from its cache while the lease holds, else from the master.
 
+mod budget;
 mod cache;
+mod directory;
 mod recent;
 
 use std::{
@@ -11,8 +13,9 @@ use std::{
     time::Duration,
 };
 
+pub use budget::Budget;
 pub use cache::Entry;
-use cache::{Cache, holder_of};
+use cache::{Cache, Ticket, holder_of};
 use larder_protocol::{
     Ino, Result,
     pb::{self, Inode, mutate_request::Change},
@@ -61,7 +64,7 @@ pub struct Terms {
 pub struct Namespace {
     volume: String,
     session: Arc<Session>,
-    cache: Mutex<Cache>,
+    cache: Arc<Mutex<Cache>>,
     recent: Mutex<Recent>,
     /// The cache is used without a lease too, as on read-only volumes.
     pub outlives_lease: AtomicBool,
@@ -71,12 +74,18 @@ pub struct Namespace {
 
 impl Namespace {
     pub fn new(volume: String, session: Arc<Session>) -> Self {
-        let (cache, recent) = Default::default();
+        let (cache, recent) = (session.names.new_cache(), Mutex::default());
         Self { volume, session, cache, recent, outlives_lease: false.into(), listable: true.into() }
     }
 
     pub fn cache(&self) -> MutexGuard<'_, Cache> {
         self.cache.lock()
+    }
+
+    /// Makes room for an answer too.
+    fn ticket(&self) -> Ticket {
+        self.session.names.enforce();
+        self.cache().ticket()
     }
 
     async fn lease(&self) -> Result<Instant> {
@@ -89,7 +98,7 @@ impl Namespace {
         if !fresh && let Some(value) = self.cached_name(parent, name).await {
             return Ok(Leased { value, until: Some(until) });
         }
-        let ticket = self.cache().ticket();
+        let ticket = self.ticket();
         let request =
             |session| pb::LookupRequest { session, volume: self.volume.clone(), parent, name: name.into(), fresh };
         let reply =
@@ -135,7 +144,7 @@ impl Namespace {
 
     /// Past the cache, and with `fresh` past the master too.
     pub async fn inode_at_master(&self, ino: Ino, fresh: bool) -> Result<Leased<Arc<Inode>>> {
-        let (until, ticket) = (self.session.deadline(), self.cache().ticket());
+        let (until, ticket) = (self.session.deadline(), self.ticket());
         let request = |session| pb::GetInodeRequest { session, volume: self.volume.clone(), ino, fresh };
         let reply =
             self.session.call(|mut master, session| async move { master.get_inode(request(session)).await }).await;
@@ -176,7 +185,7 @@ impl Namespace {
     }
 
     async fn list_at_master(&self, directory: Ino, after: u64, until: Instant) -> Result<Leased<Vec<Entry>>> {
-        let ticket = self.cache().ticket();
+        let ticket = self.ticket();
         let request = |session| pb::ListRequest { session, volume: self.volume.clone(), directory, after, limit: PAGE };
         let reply = self.session.call(|mut master, session| async move { master.list(request(session)).await }).await?;
         let entries: Vec<_> = reply.entries.into_iter().map(Entry::from).collect();
@@ -204,7 +213,7 @@ impl Namespace {
 
     /// Makes a change, and returns the session that the answer belongs to as well.
     pub async fn mutate(&self, change: Change, terms: Terms) -> Result<(u64, Leased<pb::MutateReply>)> {
-        let (until, ticket) = (self.session.deadline(), self.cache().ticket());
+        let (until, ticket) = (self.session.deadline(), self.ticket());
         let id = terms.id.or_else(|| Some(pb::RequestId { client: rand::random(), serial: rand::random() }));
         let request = |session| pb::MutateRequest {
             session,

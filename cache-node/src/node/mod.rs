@@ -32,6 +32,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     data::{Data, Origin, Origins},
+    footprint,
     fs::Backlog,
     locks::Locks,
     session::Session,
@@ -79,6 +80,10 @@ async fn run_until(mut config: Config, stop: CancellationToken) -> Result<()> {
     crate::sys::map_large_buffers();
     let node = Node::open(&config).await?;
     metrics::publish(&node);
+    let (kept, ended) = (node.clone(), stop.child_token());
+    let _end_on_return = ended.clone().drop_guard();
+    let keep = move || footprint::keep(&kept.data.store, &kept.session.names, || kept.volumes.lock().len(), &ended);
+    std::thread::Builder::new().name("footprint".into()).spawn(keep)?;
     let attachments = attach::Attachments::new(node.clone());
     let serve = |socket: &PathBuf| handover::serve(socket, attachments.clone());
     let serving = config.handover.as_ref().map(serve).transpose()?;

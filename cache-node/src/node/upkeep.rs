@@ -26,7 +26,6 @@ impl Node {
             sleep(SWEEP_EVERY).await;
             let mut idle = self.locks.sweep();
             for volume in self.open_volumes() {
-                volume.names.cache().trim();
                 volume.mounts().iter().for_each(|mount| mount.sweep());
                 idle.extend(volume.sweep().await);
             }

@@ -14,8 +14,8 @@ use super::{
     state::{Op, State},
 };
 
-/// Bounds the index's memory where files are tiny.
-const MAX_ENTRIES: usize = 4 << 20;
+/// Bounds the index's memory where files are tiny: a disk holds one file for this many bytes, or [`Store::FILES`].
+const BYTES_PER_FILE: u64 = 48 << 10;
 /// The least that is punched at a time, in blocks.
 const PUNCH: u64 = 8;
 
@@ -45,10 +45,13 @@ impl Claim {
 }
 
 impl Store {
+    pub const FILES: usize = 1_100_000;
+
     pub(super) fn make_room(&self, disk: usize, bytes: u64, claim: &Claim) -> Option<Room> {
         let space = &self.disks[disk].space;
         let mut room = space.room();
-        let mut fits = || self.index.lock().ledgers[disk].policy.count() < MAX_ENTRIES && room.ensure(bytes);
+        let most = Self::FILES.max((space.capacity() / BYTES_PER_FILE) as usize);
+        let mut fits = || self.index.lock().ledgers[disk].policy.count() < most && room.ensure(bytes);
         if !fits() {
             let _alone = self.disks[disk].evicting.lock();
             while !fits() {
@@ -118,23 +121,29 @@ impl Store {
 
     /// Idle files go before blocks of ones that are being read, class by class.
     fn pick_victim(&self, disk: usize, claim: &Claim) -> Option<Arc<Entry>> {
-        let index = self.index.lock();
-        let mut busy = None;
-        for entry in index.ledgers[disk].policy.victims(claim.reach).filter(|entry| claim.spare != Some(entry.slot)) {
-            if busy.is_some_and(|(class, _)| class != index.class_of(entry)) && !claim.writer {
+        let mut index = self.index.lock();
+        let (mut idle, mut busy) = (None, None);
+        for &cell in index.ledgers[disk].policy.victims(claim.reach) {
+            let judge = |entry: &Entry| {
+                // The lock order is the other way round, so this must not wait.
+                let state = entry.state.try_read_recursive().filter(|_| claim.spare != Some(entry.slot))?;
+                let punchable = state.layout.missing() > 0 && state.layout.from(0).next().is_some();
+                let gives_blocks = punchable && (claim.writer || self.is_oversize(entry, &state));
+                Some((index.class_of(entry), index.pins.contains_key(&state.id), gives_blocks))
+            };
+            let Some((class, pinned, gives_blocks)) = index.ids.shelf.look(cell, judge).flatten() else { continue };
+            if busy.is_some_and(|(earlier, _)| earlier != class) && !claim.writer {
                 break;
             }
-            // The lock order is the other way round, so this must not wait.
-            let Some(state) = entry.state.try_read_recursive() else { continue };
-            if !index.pins.contains_key(&state.id) {
-                return Some(entry.clone());
+            if !pinned {
+                idle = Some(cell);
+                break;
             }
-            let punchable = state.layout.missing() > 0 && state.layout.from(0).next().is_some();
-            if punchable && (claim.writer || self.is_oversize(entry, &state)) {
-                busy.get_or_insert((index.class_of(entry), entry));
+            if gives_blocks {
+                busy.get_or_insert((class, cell));
             }
         }
-        busy.map(|(_, entry)| entry.clone())
+        index.ids.wake(idle.or(busy.map(|(_, cell)| cell))?).cloned()
     }
 
     pub(super) fn remove_if_unused(&self, entry: &Arc<Entry>, state: &mut State) -> bool {

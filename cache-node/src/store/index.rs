@@ -12,7 +12,9 @@ use larder_protocol::{Ino, pb::ContentId};
 use parking_lot::{Mutex, RwLock};
 
 use super::{
+    catalog::Catalog,
     policy::{Class, Clock, Policy},
+    shelf::Cell,
     space::Space,
     state::{State, Status, Version},
 };
@@ -34,6 +36,8 @@ pub struct Entry {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Book {
     pub group: u32,
+    /// Its place on the shelf, from when it is first counted until it is removed.
+    pub cell: Option<Cell>,
     pub standing: Standing,
     /// The open that is under way has been counted as a use.
     pub announced: bool,
@@ -76,12 +80,12 @@ pub struct Group {
     pub space: Arc<Space>,
     pub cached: u64,
     /// Its evictable entries by last use; kept only under a rule.
-    pub members: BTreeMap<u64, Arc<Entry>>,
+    pub members: BTreeMap<u64, Cell>,
 }
 
 /// The books of one disk.
 pub struct Ledger {
-    pub policy: Policy<Arc<Entry>>,
+    pub policy: Policy<Cell>,
     /// The entries with a history, by slot.
     pub held: BTreeMap<u64, Arc<Entry>>,
     /// Those of them with a version that may soon be forgotten.
@@ -103,7 +107,7 @@ pub struct Pins {
 
 #[derive(Default)]
 pub struct Index {
-    pub ids: HashMap<ContentId, Arc<Entry>>,
+    pub ids: Catalog,
     pub pins: HashMap<ContentId, Pins>,
     /// To be evicted once they are clean and unpinned.
     pub doomed: HashSet<ContentId>,
@@ -121,10 +125,6 @@ impl Ledger {
     pub fn new(capacity: u64) -> Self {
         let (held, lapsing) = <_>::default();
         Self { policy: Policy::new(capacity), held, lapsing, dirty: 0, uploading: 0, trash: Vec::new() }
-    }
-
-    pub fn entries(&self) -> impl Iterator<Item = &Arc<Entry>> {
-        self.held.values().chain(self.policy.victims(Class::Hot))
     }
 }
 
@@ -161,9 +161,8 @@ impl Index {
 
     /// Unless the id has come to mean another entry.
     pub fn unmap(&mut self, id: ContentId, entry: &Arc<Entry>) -> bool {
-        let mapped = self.ids.get(&id).is_some_and(|known| Arc::ptr_eq(known, entry));
+        let mapped = self.ids.remove(id, entry);
         if mapped {
-            self.ids.remove(&id);
             self.doomed.remove(&id);
         }
         mapped
@@ -173,12 +172,9 @@ impl Index {
     /// An entry that becomes evictable joins `class`, or else the one that the policy picks.
     pub fn account(&mut self, entry: &Arc<Entry>, state: &State, class: Option<Class>) -> (u64, u64) {
         let old = *entry.book.lock();
-        let (layout, history) = (&state.layout, state.history.as_deref());
-        let mut new = Book {
-            charge: OVERHEAD + layout.charge() + history.map_or(0, |history| history.undo_charge),
-            cached: (layout.size.saturating_sub(layout.missing())).min(layout.charge()),
-            ..old
-        };
+        let history = state.history.as_deref();
+        let cell = old.cell.unwrap_or_else(|| self.ids.shelve(entry.clone()));
+        let mut new = Book { cell: Some(cell), ..old.measured(state) };
         let dirty = |version: &Version| version.status == Status::Dirty;
         new.standing = match history {
             _ if state.removed => Standing::Unlisted,
@@ -191,7 +187,8 @@ impl Index {
             Some(_) => Standing::Dirty,
         };
         if state.removed {
-            (new.charge, new.cached) = (0, 0);
+            (new.charge, new.cached, new.cell) = (0, 0, None);
+            self.ids.discard(cell);
         }
         let (ledger, group) = (&mut self.ledgers[entry.disk], &mut self.groups[old.group as usize]);
         ledger.dirty = ledger.dirty + new.dirty() - old.dirty();
@@ -210,9 +207,9 @@ impl Index {
                     new.used = self.clock.tick();
                     ledger.policy.judge(state.id.low, new.charge, new.used)
                 });
-                ledger.policy.insert(class, new.used, entry.clone(), new.charge);
+                ledger.policy.insert(class, new.used, cell, new.charge);
                 if !group.rule.path.is_empty() {
-                    group.members.insert(new.used, entry.clone());
+                    group.members.insert(new.used, cell);
                 }
             }
             (false, false) => {}
@@ -244,7 +241,7 @@ impl Index {
         to.space.take(old.charge);
         if old.standing == Standing::Evictable {
             if !to.rule.path.is_empty() {
-                to.members.insert(used, entry.clone());
+                to.members.extend(old.cell.map(|cell| (used, cell)));
             }
             let policy = &mut self.ledgers[entry.disk].policy;
             let was_hot = policy.class(old.used) == Some(Class::Hot);
@@ -260,6 +257,15 @@ impl Index {
 impl Book {
     pub fn new(group: u32, used: u64) -> Self {
         Self { group, used, ..Self::default() }
+    }
+
+    /// With the space that `state` takes.
+    pub fn measured(self, State { layout, history, .. }: &State) -> Self {
+        Self {
+            charge: OVERHEAD + layout.charge() + history.as_ref().map_or(0, |history| history.undo_charge),
+            cached: (layout.size.saturating_sub(layout.missing())).min(layout.charge()),
+            ..self
+        }
     }
 
     fn dirty(&self) -> u64 {

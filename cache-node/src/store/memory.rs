@@ -23,11 +23,19 @@ struct Files {
     policy: Policy<ContentId>,
     clock: Clock,
     used: u64,
+    /// Below the capacity while the process needs the memory for something else.
+    limit: u64,
 }
 
 impl Memory {
     pub fn new(capacity: u64, threshold: u64) -> Self {
-        let files = Files { by_id: HashMap::new(), policy: Policy::new(capacity), clock: Clock::default(), used: 0 };
+        let files = Files {
+            by_id: HashMap::new(),
+            policy: Policy::new(capacity),
+            clock: Clock::default(),
+            used: 0,
+            limit: capacity,
+        };
         Self { capacity, threshold, files: Mutex::new(files) }
     }
 
@@ -36,7 +44,22 @@ impl Memory {
     }
 
     pub fn has_room(&self, size: u64) -> bool {
-        self.files.lock().used + size + OVERHEAD <= self.capacity
+        let files = self.files.lock();
+        files.used + size + OVERHEAD <= files.limit
+    }
+
+    /// The bytes in use, and the capacity.
+    pub fn usage(&self) -> (u64, u64) {
+        (self.files.lock().used, self.capacity)
+    }
+
+    pub fn set_limit(&self, bytes: u64) {
+        let files = &mut *self.files.lock();
+        files.limit = bytes.min(self.capacity);
+        while files.used > files.limit {
+            let Some(&victim) = files.policy.victims(Class::Hot).next() else { return };
+            files.remove(victim);
+        }
     }
 
     pub fn get(&self, id: ContentId) -> Option<Bytes> {
@@ -57,7 +80,7 @@ impl Memory {
         files.remove(id);
         let (weight, now) = (bytes.len() as u64 + OVERHEAD, files.clock.tick());
         let class = files.policy.judge(id.low, weight, now);
-        while files.used + weight > self.capacity {
+        while files.used + weight > files.limit {
             let Some(&victim) = files.policy.victims(class.max_reach()).next() else { return };
             files.remove(victim);
         }
@@ -84,5 +107,25 @@ impl Files {
             self.policy.remove(used);
             self.policy.remember(id.low, used);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lower_limit_sheds_files_at_once_and_a_higher_one_admits_them_again() {
+        const WEIGHT: u64 = 1000 + OVERHEAD;
+        let memory = Memory::new(10 * WEIGHT, 1000);
+        let fill = || (0..20).for_each(|_| memory.insert(ContentId::random(), vec![0; 1000].into()));
+        fill();
+        memory.set_limit(3 * WEIGHT);
+        assert_eq!((memory.usage().0, memory.has_room(1000)), (3 * WEIGHT, false));
+        fill();
+        assert_eq!(memory.usage().0, 3 * WEIGHT);
+        memory.set_limit(u64::MAX);
+        fill();
+        assert_eq!(memory.usage().0, 10 * WEIGHT);
     }
 }

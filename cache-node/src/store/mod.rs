@@ -6,6 +6,7 @@
 //!   versions that still need it, before. So the manifest is right whenever the process is killed.
 //! - Only plain entries are evicted, and those are never the only copy of anything.
 
+mod catalog;
 mod disk;
 mod editor;
 mod evict;
@@ -24,6 +25,7 @@ mod relocate;
 mod rules;
 mod scrub;
 mod seal;
+mod shelf;
 mod space;
 mod start;
 mod state;
@@ -118,8 +120,27 @@ impl Store {
         self.index.lock().ids.get(&id).cloned()
     }
 
-    fn entries(&self, disk: usize) -> Vec<Arc<Entry>> {
-        self.index.lock().ledgers[disk].entries().cloned().collect()
+    /// What the memory tier holds, and its size.
+    pub fn memory_usage(&self) -> (u64, u64) {
+        self.memory.usage()
+    }
+
+    /// Keeps the memory tier to a part of its size.
+    pub fn limit_memory(&self, bytes: u64) {
+        self.memory.set_limit(bytes);
+    }
+
+    /// How many files the index has, up to [`Self::FILES`] of which fit in the default budget of memory.
+    pub fn files(&self) -> usize {
+        self.index.lock().ids.shelf.count()
+    }
+
+    /// Every `chosen` entry that is here throughout, one at a time, so that they need not all be unpacked at once.
+    fn entries(&self, chosen: impl Fn(&Entry) -> bool) -> impl Iterator<Item = Arc<Entry>> {
+        (0..self.index.lock().ids.shelf.end()).filter_map(move |cell| {
+            let ids = &mut self.index.lock().ids;
+            ids.shelf.look(cell, &chosen)?.then(|| ids.wake(cell).cloned())?
+        })
     }
 
     fn new_entry(&self, disk: usize, group: u32) -> Arc<Entry> {
@@ -151,7 +172,7 @@ impl Store {
         effects.freed.iter().for_each(|place| self.disks[entry.disk].undo.free(*place));
         let mut index = self.index.lock();
         effects.dropped.retain(|id| index.unmap(*id, entry));
-        index.ids.extend(effects.added.iter().map(|id| (*id, entry.clone())));
+        effects.added.iter().for_each(|id| drop(index.ids.insert(*id, entry.clone())));
         self.account(&mut index, entry, state, None, room);
         drop(index);
         effects.dropped.into_iter().for_each(|id| self.memory.remove(id));

@@ -17,11 +17,12 @@ use larder_protocol::{
 use super::{
     Observer, Store,
     disk::{self, Disk},
-    index::{Entry, Index, Ledger},
+    index::{Book, Entry, Index, Ledger},
     layout::{Block, span},
     manifest::{self, End, Record},
     memory::Memory,
     policy::Class,
+    shelf::{Cell, Shelf},
     state::{Effects, Op, State},
     upkeep::Upkeep,
 };
@@ -32,55 +33,84 @@ const HANDOVER: Duration = Duration::from_secs(10);
 /// What one manifest says.
 #[derive(Default)]
 pub struct Replayed {
-    pub entries: HashMap<u64, (Arc<Entry>, Class)>,
+    /// By slot.
+    entries: HashMap<u64, (Cell, Class)>,
     pub end: End,
     boot: String,
     node: Option<String>,
 }
 
+/// Puts the entries on the shelf, but neither counts them nor makes them findable.
 pub fn replay(dir: &Path, disk: usize, index: &mut Index) -> io::Result<Replayed> {
     let mut found = Replayed::default();
-    found.end = manifest::replay(dir, |record| match record {
+    let end = manifest::replay(dir, |record| match record {
         Record::Start { boot, node } => {
-            found.note_boot(boot);
+            found.note_boot(boot, &mut index.ids.shelf);
             found.node = Some(node);
         }
-        Record::Entry(slot, ops) => {
-            for op in ops.into_owned() {
-                if let Op::Create { volume, .. } = &op {
-                    found.entries.insert(slot, (Entry::new(slot, disk, index.group(volume, ""), 0), Class::Trial));
-                }
-                let Some((entry, known_class)) = found.entries.get_mut(&slot) else { break };
-                match op {
-                    Op::Remove => drop(found.entries.remove(&slot)),
-                    Op::Used { at, class, rule } => {
-                        let volume = index.group_of(entry).volume.clone();
-                        let mut book = entry.book.lock();
-                        (book.group, book.used, *known_class) = (index.group(&volume, &rule), at, class);
-                    }
-                    op => entry.state.write().apply(op, &mut Effects::default()),
-                }
-            }
+        Record::Entry(slot, ops) => found.take_steps(index, disk, slot, ops.into_owned()),
+    });
+    match end {
+        Ok(end) => Ok(Replayed { end, ..found }),
+        Err(error) => {
+            found.discard(index);
+            Err(error)
         }
-    })?;
-    Ok(found)
+    }
 }
 
 impl Replayed {
-    fn note_boot(&mut self, boot: String) {
+    fn take_steps(&mut self, index: &mut Index, disk: usize, slot: u64, ops: Vec<Op>) {
+        for op in ops {
+            if let Op::Create { volume, .. } = &op {
+                let entry = Entry::new(slot, disk, index.group(volume, ""), 0);
+                if let Some((earlier, _)) = self.entries.insert(slot, (index.ids.shelf.add(entry), Class::Trial)) {
+                    index.ids.shelf.remove(earlier);
+                }
+            }
+            let Some((cell, known_class)) = self.entries.get_mut(&slot) else { return };
+            let Some(entry) = index.ids.shelf.unpack(*cell).cloned() else { return };
+            match op {
+                Op::Remove => {
+                    index.ids.shelf.remove(*cell);
+                    self.entries.remove(&slot);
+                }
+                Op::Used { at, class, rule } => {
+                    let volume = index.group_of(&entry).volume.clone();
+                    let mut book = entry.book.lock();
+                    (book.group, book.used, *known_class) = (index.group(&volume, &rule), at, class);
+                }
+                op => entry.state.write().apply(op, &mut Effects::default()),
+            }
+        }
+        if let Some((cell, _)) = self.entries.get(&slot) {
+            index.ids.shelf.pack(*cell, 1);
+        }
+    }
+
+    fn note_boot(&mut self, boot: String, shelf: &mut Shelf) {
         if boot != self.boot {
-            self.suspect_all();
+            self.suspect_all(shelf);
             self.boot = boot;
         }
     }
 
-    fn suspect_all(&self) {
-        self.entries.values().for_each(|(entry, _)| entry.state.write().suspect = true);
+    fn suspect_all(&self, shelf: &mut Shelf) {
+        self.entries.values().for_each(|(cell, _)| shelf.suspect(*cell));
     }
 
-    pub fn undo_places(&self) -> Vec<u32> {
+    fn discard(&self, index: &mut Index) {
+        self.entries.values().for_each(|(cell, _)| index.ids.shelf.remove(*cell));
+    }
+
+    /// Those with a history are among them.
+    pub fn unpacked<'a>(&self, index: &'a Index) -> impl Iterator<Item = &'a Arc<Entry>> {
+        self.entries.values().filter_map(|(cell, _)| index.ids.shelf.unpacked(*cell))
+    }
+
+    pub fn undo_places(&self, index: &Index) -> Vec<u32> {
         let mut places = Vec::new();
-        for (entry, _) in self.entries.values() {
+        for entry in self.unpacked(index) {
             let state = entry.state.read();
             let versions = state.history.iter().flat_map(|history| &history.versions);
             places.extend(versions.flat_map(|version| version.undo.values()).filter_map(|saved| saved.place()));
@@ -140,7 +170,8 @@ impl Store {
             let mut open = || -> Result<_> {
                 let lock = disk::claim(&tier.path, HANDOVER)?;
                 let replayed = replay(&tier.path, disks.len(), &mut index)?;
-                Ok((Disk::new(tier, lock, &replayed.end, replayed.undo_places())?, replayed))
+                let disk = Disk::new(tier, lock, &replayed.end, replayed.undo_places(&index));
+                Ok((disk.inspect_err(|_| replayed.discard(&mut index))?, replayed))
             };
             match open().map_err(|error| error.context(format!("can't use the cache folder {}", tier.path.display()))) {
                 Ok((disk, replayed)) => {
@@ -182,28 +213,33 @@ impl Store {
     }
 
     fn take_in(&self, found: Vec<Replayed>) {
-        let mut entries = Vec::new();
+        let (mut entries, mut index) = (Vec::new(), self.index.lock());
         for (disk, mut replayed) in self.disks.iter().zip(found) {
-            replayed.note_boot(self.boot.clone());
+            replayed.note_boot(self.boot.clone(), &mut index.ids.shelf);
             if replayed.end.damaged {
                 tracing::warn!(dir = %disk.dir.display(), "the cache's manifest is damaged; checking every file");
-                replayed.suspect_all();
+                replayed.suspect_all(&mut index.ids.shelf);
             }
             let started = self.record_start(disk).and_then(|()| disk.manifest.sync());
             if let Err(error) = started.and_then(|()| std::fs::File::open(&disk.dir)?.sync_all()) {
                 disk.failed(&error);
             }
-            entries.extend(replayed.entries.into_values().map(|(entry, class)| {
-                let used = entry.book.lock().used;
-                (used, entry, class)
-            }));
+            entries.reserve(replayed.entries.len());
+            entries.extend(
+                replayed.entries.into_values().filter_map(|(cell, class)| {
+                    index.ids.shelf.look(cell, |entry| (entry.book.lock().used, cell, class))
+                }),
+            );
         }
         entries.sort_unstable_by_key(|(used, ..)| *used);
-        let mut index = self.index.lock();
         index.ids.reserve(entries.len());
         let (mut unfinished, mut doubles) = (Vec::new(), Vec::new());
-        for (used, entry, class) in entries {
-            entry.book.lock().used = index.clock.pass(used);
+        for (used, cell, class) in entries {
+            let Some(entry) = index.ids.wake(cell).cloned() else { continue };
+            let group = entry.book.lock().group;
+            let mut book = Book::new(group, index.clock.pass(used));
+            book.cell = Some(cell);
+            *entry.book.lock() = book;
             let state = entry.state.read();
             entry.book.lock().exposed = state.layout.missing() == 0 && !state.suspect;
             self.account(&mut index, &entry, &state, Some(class), None);

@@ -67,10 +67,11 @@ fn find_stores(dir: &Path, depth: u32, found: &mut Vec<PathBuf>) -> Result<()> {
 
 fn recover_store(dir: &Path, out: &Path, recovered: &mut Vec<Recovered>) -> Result<()> {
     let lock = disk::claim(dir, Duration::from_secs(2))?;
-    let replayed = replay(dir, 0, &mut Index::default())?;
+    let mut index = Index::default();
+    let replayed = replay(dir, 0, &mut index)?;
     let tier = Tier { medium: Medium::Ssd, path: dir.to_owned(), size: Size(0) };
-    let disk = Disk::new(&tier, lock, &replayed.end, replayed.undo_places())?;
-    let mut entries: Vec<_> = replayed.entries.into_values().map(|(entry, _)| entry).collect();
+    let disk = Disk::new(&tier, lock, &replayed.end, replayed.undo_places(&index))?;
+    let mut entries: Vec<_> = replayed.unpacked(&index).cloned().collect();
     entries.sort_by_key(|entry| std::cmp::Reverse(entry.slot));
     for entry in entries {
         let mut state = entry.state.write();

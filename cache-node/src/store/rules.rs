@@ -1,6 +1,6 @@
 //! Evictions that users ask for: by a rule's budget or age, by name and by tag.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use larder_protocol::pb::ContentId;
 
@@ -24,10 +24,11 @@ impl Store {
     /// Evicts a rule's least recently used idle file, if that was last used before `before`.
     pub(super) fn shed_oldest(&self, group: u32, before: u64) -> bool {
         let victim = {
-            let index = self.index.lock();
-            let idle =
-                |entry: &&Arc<Entry>| entry.state.try_read().is_some_and(|state| !index.pins.contains_key(&state.id));
-            index.groups[group as usize].members.range(..before).map(|(_, entry)| entry).find(idle).cloned()
+            let mut index = self.index.lock();
+            let idle = |entry: &Entry| entry.state.try_read().is_some_and(|state| !index.pins.contains_key(&state.id));
+            let mut oldest = index.groups[group as usize].members.range(..before).map(|(_, cell)| *cell);
+            let cell = oldest.find(|cell| index.ids.shelf.look(*cell, idle) == Some(true));
+            cell.and_then(|cell| index.ids.wake(cell).cloned())
         };
         victim.map(|entry| self.remove_if_unused(&entry, &mut entry.state.write())).is_some()
     }
@@ -60,14 +61,16 @@ impl Store {
 
     /// Evicts a volume's clean files, or those under rules with `tag`.
     pub fn invalidate(&self, volume: &str, tag: Option<&str>) {
-        for entry in (0..self.disks.len()).flat_map(|disk| self.entries(disk)) {
-            let chosen = {
-                let index = self.index.lock();
-                let group = index.group_of(&entry);
-                *group.volume == *volume && tag.is_none_or(|tag| group.rule.tags.iter().any(|known| known == tag))
+        let groups: Vec<_> = {
+            let index = self.index.lock();
+            let tagged = |group: &u32| {
+                tag.is_none_or(|tag| index.groups[*group as usize].rule.tags.iter().any(|known| known == tag))
             };
+            index.volumes.get(volume).into_iter().flatten().copied().filter(tagged).collect()
+        };
+        for entry in self.entries(|entry| groups.contains(&entry.book.lock().group)) {
             let state = entry.state.read();
-            let clean = |id: &ContentId| chosen && state.view(*id).is_some_and(|view| !view.is_held());
+            let clean = |id: &ContentId| state.view(*id).is_some_and(|view| !view.is_held());
             let ids: Vec<_> = state.ids().filter(clean).collect();
             drop(state);
             ids.into_iter().for_each(|id| self.evict(id));

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io,
+    ops::Range,
     os::unix::fs::FileExt,
     sync::Arc,
     time::{Duration, SystemTime},
@@ -15,6 +16,7 @@ use super::{
     Store, disk,
     index::Entry,
     layout::{BLOCK, Block, Layout, span},
+    shelf::Cell,
     state::{Label, Op, State},
     view::mismatch,
 };
@@ -36,8 +38,8 @@ pub fn next_used(file: &File, layout: &Layout, from: u64) -> io::Result<Option<u
     Ok(recorded.into_iter().chain(stray).min().filter(|index| index * BLOCK < layout.size))
 }
 
-/// A pass over the files that were here when it began.
-pub struct Scrub(Vec<Arc<Entry>>);
+/// A pass over the files that were here when it began, and some newer ones.
+pub struct Scrub(Range<Cell>);
 
 /// A dirty block that only another copy can mend.
 pub struct Damage {
@@ -60,12 +62,12 @@ impl Store {
     }
 
     pub fn begin_scrub(&self) -> Scrub {
-        Scrub((0..self.disks.len()).flat_map(|disk| self.entries(disk)).collect())
+        Scrub(0..self.index.lock().ids.shelf.end())
     }
 
     /// Checks one file. Returns the bytes read, and what was damaged and could not just be dropped.
     pub fn scrub_next(&self, scrub: &mut Scrub) -> Option<(u64, Vec<Damage>)> {
-        let Some(entry) = scrub.0.pop() else {
+        let Some(entry) = scrub.0.find_map(|cell| self.index.lock().ids.wake(cell).cloned()) else {
             let first = self.disks.first()?;
             let marker = disk::create(&first.dir.join(MARKER));
             if let Err(error) = marker.and_then(|marker| marker.set_modified(SystemTime::now())) {

@@ -1,6 +1,6 @@
 //! The collector, and the other work that is done in the background.
 
-use std::{collections::HashSet, fs, io, sync::Arc};
+use std::{fs, io, sync::Arc};
 
 use super::{
     Store, disk,
@@ -109,8 +109,8 @@ impl Store {
         if deleted {
             disk.reclaim().map_err(io::Error::other)?;
             tracing::warn!(dir = %disk.dir.display(), "the cache folder was deleted; starting it afresh");
-            for entry in self.entries(at).iter().filter(|entry| !disk.path(entry.slot).exists()) {
-                self.damaged(entry, &io::ErrorKind::NotFound.into());
+            for entry in self.entries(|entry| entry.disk == at).filter(|entry| !disk.path(entry.slot).exists()) {
+                self.damaged(&entry, &io::ErrorKind::NotFound.into());
             }
             disk.worked();
         }
@@ -131,7 +131,7 @@ impl Store {
         let disk = &self.disks[at];
         disk.manifest.begin_segment()?;
         self.record_start(disk)?;
-        for entry in self.entries(at) {
+        for entry in self.entries(|entry| entry.disk == at) {
             let state = entry.state.read();
             if !state.removed {
                 let (volume, used) = {
@@ -149,9 +149,11 @@ impl Store {
     /// Removes what a crash left: files that no entry names, and blocks that were written but not recorded.
     fn sweep(&self, at: usize, first_slot: u64, damaged: bool) -> io::Result<()> {
         let disk = &self.disks[at];
-        let entries = self.entries(at);
-        let known: HashSet<_> = entries.iter().map(|entry| entry.slot).collect();
-        for slot in disk.slots().filter(|slot| *slot < first_slot && !known.contains(slot)) {
+        let cells = 0..self.index.lock().ids.shelf.end();
+        let slot_here = |entry: &Entry| (entry.disk == at).then_some(entry.slot);
+        let mut known: Vec<_> = cells.filter_map(|cell| self.index.lock().ids.shelf.look(cell, slot_here)?).collect();
+        known.sort_unstable();
+        for slot in disk.slots().filter(|slot| *slot < first_slot && known.binary_search(slot).is_err()) {
             if damaged {
                 // It could be somebody's only copy.
                 let lost = disk.dir.join("lost");
@@ -162,7 +164,8 @@ impl Store {
                 disk.delete_file(slot)?;
             }
         }
-        for entry in entries {
+        let has_gaps = |entry: &Entry| entry.state.try_read().is_none_or(|state| state.layout.missing() > 0);
+        for entry in self.entries(|entry| entry.disk == at && has_gaps(entry)) {
             if let Err(error) = self.clear_gaps(&entry) {
                 self.damaged(&entry, &error);
             }

@@ -1,0 +1,118 @@
+//! Keeps the process within its allowance of memory. The memory tier gives way first, and then the cache of names.
+//!
+//! It goes by what the kernel counts, and so also sees open files, the store's index and a master in the same process.
+
+use std::time::{Duration, Instant};
+
+use tokio_util::sync::CancellationToken;
+
+use crate::{meta::Budget, store::Store, sys};
+
+const MIB: u64 = 1 << 20;
+const TICK: Duration = Duration::from_millis(100);
+const TRIM_EVERY: Duration = Duration::from_secs(1);
+/// The allowance is this much more than the memory tier, which counts as at least as large.
+const BESIDE_TIER: u64 = 256 * MIB;
+/// Is left unused, because read-ahead can fill it between two looks.
+const HEADROOM: u64 = 152 * MIB;
+/// For each volume after the first: its threads, their buffers and its connections.
+const PER_VOLUME: u64 = 4 * MIB;
+/// For each file beyond those that the default disk tier holds.
+const PER_FILE: u64 = 128;
+const LEAST_NAMES: u64 = 32 * MIB;
+
+/// In bytes, but for the counts.
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    resident: u64,
+    tier: u64,
+    tier_size: u64,
+    names: u64,
+    volumes: u64,
+    files: u64,
+}
+
+impl Usage {
+    fn target(&self) -> u64 {
+        let more =
+            PER_VOLUME * self.volumes.saturating_sub(1) + PER_FILE * self.files.saturating_sub(Store::FILES as u64);
+        self.tier_size.max(BESIDE_TIER) + BESIDE_TIER + more - HEADROOM
+    }
+
+    /// For the memory tier, and for names.
+    fn limits(&self) -> (u64, u64) {
+        let room = (self.target() + self.tier + self.names).saturating_sub(self.resident);
+        let names = room.clamp(LEAST_NAMES, (self.tier_size / 3).max(Budget::USUAL as u64));
+        (room.saturating_sub(self.names.min(names)).min(self.tier_size), names)
+    }
+}
+
+fn resident() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kib: u64 = status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()?;
+    Some(kib << 10)
+}
+
+/// Only for a node that has its process to itself, or shares it with its master. Blocks until `stop`.
+pub fn keep(store: &Store, names: &Budget, volumes: impl Fn() -> usize, stop: &CancellationToken) {
+    let measure = || {
+        let ((tier, tier_size), files, volumes) = (store.memory_usage(), store.files() as u64, volumes() as u64);
+        Some(Usage { resident: resident()?, tier, tier_size, names: names.used() as u64, volumes, files })
+    };
+    let mut trimmed = Instant::now();
+    while !stop.is_cancelled() {
+        std::thread::sleep(TICK);
+        let Some(mut usage) = measure() else { continue };
+        let excess = usage.resident.saturating_sub(usage.target());
+        if excess > 0 {
+            // Pages that are trimmed away must be faulted in again, so a small excess can wait.
+            let pressing = excess > HEADROOM / 4 && usage.tier > 0;
+            if !pressing && trimmed.elapsed() < TRIM_EVERY {
+                continue;
+            }
+            // What has been freed counts until the heap is trimmed, and must not be paid for twice.
+            sys::trim_heap();
+            (usage, trimmed) = (measure().unwrap_or(usage), Instant::now());
+        }
+        let (for_tier, for_names) = usage.limits();
+        store.limit_memory(for_tier);
+        names.set_limit(for_names as usize);
+        if excess > 0 && (usage.tier > for_tier || usage.names > for_names) {
+            sys::trim_heap();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// In MiB, with full caches.
+    fn limits(other: u64, usage: Usage) -> (u64, u64) {
+        let (tier, names) = (usage.tier_size, 64 * MIB);
+        let (tier, names) = Usage { resident: other * MIB + tier + names, tier, names, ..usage }.limits();
+        (tier / MIB, names / MIB)
+    }
+
+    #[test]
+    fn the_memory_tier_gives_way_before_names_do() {
+        let usual = Usage { tier_size: 256 * MIB, volumes: 1, ..Usage::default() };
+        assert_eq!(usual.target() + HEADROOM, 512 * MIB);
+        assert_eq!([40, 200, 310, 900].map(|other| limits(other, usual)), [(256, 96), (96, 96), (0, 50), (0, 32)]);
+    }
+
+    #[test]
+    fn more_volumes_and_larger_tiers_bring_their_own_allowance() {
+        let usual = Usage { tier_size: 256 * MIB, volumes: 1, ..Usage::default() };
+        assert!(Usage { volumes: 100, ..usual }.target() + HEADROOM <= 1024 * MIB);
+        assert_eq!(limits(400, Usage { volumes: 100, ..usual }), (256, 96));
+        assert_eq!(limits(2300, Usage { files: 20_000_000, ..usual }), (256, 96));
+        assert_eq!(limits(40, Usage { tier_size: 3072 * MIB, ..usual }), (3072, 1024));
+    }
+
+    #[test]
+    fn the_kernels_count_is_understood() {
+        let ballast = std::hint::black_box(vec![1u8; 32 << 20]);
+        assert!((ballast.len() as u64..1 << 36).contains(&resident().unwrap()));
+    }
+}
