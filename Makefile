@@ -13,7 +13,7 @@ binary := $(if $(LARDER_BIN),,release)
 export LARDER_BIN ?= $(built)/release/larder
 
 .NOTPARALLEL:
-.PHONY: test test-unit test-local test-cluster soak soak-local lint release image bench
+.PHONY: test test-unit test-local test-cluster soak soak-local lint release image bench scale
 
 # Needs root. ONLY=WORD runs the tests whose names have that word.
 test: test-unit test-local test-cluster
@@ -59,3 +59,8 @@ ARGS ?= --runs 3
 bench: $(binary)
 	$(scripts)/install-tools bench
 	$(scripts)/bench --larder $(LARDER_BIN) $(ARGS)
+
+# Needs root, and 20 GiB in /var/tmp. For its options: make scale SCALE=--help
+scale: $(binary)
+	cargo build --locked --release --features larder-scale/rig
+	$(scripts)/isolated $(built)/release/larder-scale --larder $(LARDER_BIN) $(SCALE)
