@@ -56,9 +56,17 @@ impl Mounts {
         for entry in fs::read_dir(home.join("staging"))? {
             bind::remove(&entry?.path())?;
         }
+        // A reboot leaves the mountpoints behind.
+        let folders = |path: PathBuf| fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
+        let table = mount::table()?;
+        for base in folders(home.join("mounts")).flat_map(folders) {
+            if table.iter().all(|entry| entry.mountpoint != base) {
+                bind::remove(&base)?;
+            }
+        }
         let mounts = Self { home, run_dir, holders: Mutex::default(), busy: Busy::default() };
         let deadline = Instant::now() + SERVER_PATIENCE;
-        for cluster in mount::table()?.iter().filter_map(|entry| mounts.cluster_of(entry)) {
+        for cluster in table.iter().filter_map(|entry| mounts.cluster_of(entry)) {
             let patience = deadline.saturating_duration_since(Instant::now());
             if let Err(error) = mounts.connected_holder(cluster, patience) {
                 tracing::warn!(%error, "can't take back a mount");

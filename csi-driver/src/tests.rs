@@ -163,6 +163,35 @@ async fn unpublishing_needs_no_mount_and_no_cache_node() {
     }
 }
 
+#[test]
+fn mountpoints_that_a_reboot_left_are_removed() {
+    let dir = tempfile::tempdir().unwrap();
+    let left = ["mounts/default/pvc-1", "staging/default_pvc-1"]
+        .map(|name| dir.path().join("plugins").join(DRIVER).join(name));
+    left.iter().for_each(|path| std::fs::create_dir_all(path).unwrap());
+    crate::mounts::Mounts::recover(dir.path(), dir.path().join("run")).unwrap();
+    assert!(left.iter().all(|path| !path.exists()));
+}
+
+#[tokio::test]
+async fn a_plugin_with_masters_advertises_what_it_serves() {
+    let plugin = plugin(true).await;
+    let mut identity = IdentityClient::new(plugin.channel.clone());
+    identity.probe(Empty {}).await.unwrap();
+    assert_ne!(identity.get_plugin_info(Empty {}).await.unwrap().into_inner().vendor_version, "");
+    let offered = [
+        plugin_capability::Type::Service(plugin_capability::Service { r#type: 1 }),
+        plugin_capability::Type::VolumeExpansion(plugin_capability::VolumeExpansion { r#type: 1 }),
+    ];
+    let found = identity.get_plugin_capabilities(Empty {}).await.unwrap().into_inner().capabilities;
+    assert_eq!(found, offered.map(|kind| PluginCapability { r#type: Some(kind) }));
+    // The specification's numbers: create and delete, expand; stats, condition.
+    let found = plugin.controller().controller_get_capabilities(Empty {}).await.unwrap().into_inner().capabilities;
+    assert_eq!(Vec::from_iter(found.iter().map(|it| it.rpc.unwrap().r#type)), [1, 9]);
+    let found = plugin.node().node_get_capabilities(Empty {}).await.unwrap().into_inner().capabilities;
+    assert_eq!(Vec::from_iter(found.iter().map(|it| it.rpc.unwrap().r#type)), [2, 4]);
+}
+
 #[tokio::test]
 async fn stats_are_only_for_our_mounts() {
     let plugin = plugin(false).await;
