@@ -31,7 +31,7 @@ serviceAccount:
   annotations: {}
 
 operator:
-  # One leads. A new leading master gets its credentials from the operator, so one must outlive any node.
+  # One leads, and the other takes over if its node is lost.
   replicas: 2
   resources:
     requests: {cpu: 20m, memory: 64Mi}

@@ -1,5 +1,6 @@
 //! Several real nodes and a real master in one process, driven below FUSE. Needs no root.
 
+mod absence;
 mod client;
 mod coherence;
 mod failure;

@@ -105,6 +105,7 @@ methods! {
     "ReportBatch" report_batch(ReportBatchRequest) -> ReportBatchReply;
     "NoteCached" note_cached(NoteCachedRequest) -> Empty;
     "Invalidate" invalidate(InvalidateRequest) -> InvalidateReply;
+    "ListEvictions" list_evictions(ListEvictionsRequest) -> ListEvictionsReply;
     "Undelete" undelete(UndeleteRequest) -> Empty;
 }
 
@@ -114,6 +115,7 @@ methods! {
     "KeepAlive" keep_alive(KeepAliveRequest) -> KeepAliveReply;
     "CloseSession" close_session(CloseSessionRequest) -> Empty;
     "GetVolume" get_volume(GetVolumeRequest) -> Volume;
+    "ReturnCredentials" return_credentials(Volume) -> Empty;
     "Lookup" lookup(LookupRequest) -> LookupReply;
     "GetInode" get_inode(GetInodeRequest) -> GetInodeReply;
     "List" list(ListRequest) -> ListReply;

@@ -79,6 +79,7 @@ impl Node {
         for token in reply.tokens {
             volumes.iter().for_each(|volume| volume.regrant(reply.session, token));
         }
+        let _ = timeout(EVICTION_PATIENCE, tokio::spawn(self.clone().evict_missed(reply.last_eviction))).await;
         self.data.set_members(reply.members);
         self.cluster.send_replace(reply.cluster);
         self.session.begin(reply.session);
@@ -87,7 +88,11 @@ impl Node {
         // Events for the old session are lost with it.
         self.recheck.notify_one();
         for volume in volumes {
-            tokio::spawn(self.clone().reload(volume.id.clone()));
+            let node = self.clone();
+            tokio::spawn(async move {
+                volume.return_credentials().await;
+                node.reload(volume.id.clone()).await;
+            });
         }
         Ok(reply.session)
     }
@@ -137,7 +142,7 @@ impl Node {
                     verdicts.entry(settled.volume).or_default().push(verdict);
                 }
                 Kind::VolumeChanged(id) => drop(tokio::spawn(self.clone().reload(id))),
-                Kind::Evict(evict) => evictions.push(tokio::spawn(self.clone().evict(evict))),
+                Kind::Evict(evict) => evictions.push(evict),
                 Kind::Members(members) => self.data.set_members(members.members),
             }
         }
@@ -145,9 +150,10 @@ impl Node {
             let node = self.clone();
             tokio::spawn(async move { node.settle(&volume, verdicts).await });
         }
+        let evicting = (!evictions.is_empty()).then(|| tokio::spawn(self.clone().evict(evictions)));
         let in_use = join_all(invalidations).await.concat();
         // `larder invalidate` waits for this, but the lease must not.
-        let _ = timeout(EVICTION_PATIENCE, join_all(evictions)).await;
+        let _ = timeout(EVICTION_PATIENCE, join_all(evicting)).await;
         in_use
     }
 

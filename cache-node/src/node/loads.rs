@@ -1,4 +1,4 @@
-//! Runs the batches of the master's loads, and its evictions.
+//! Runs the batches of the master's loads.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -100,17 +100,6 @@ impl Node {
             sleep(REPORT_EVERY).await;
             let volumes = self.open_volumes();
             join_all(volumes.iter().map(|volume| volume.report_cached())).await;
-        }
-    }
-
-    /// Also for a volume that this process has not opened: an earlier one may have cached it.
-    pub(super) async fn evict(self: Arc<Self>, evict: pb::Evict) {
-        self.open_volume(&evict.volume).inspect(|volume| volume.distrust_pages(&evict));
-        for file in &evict.files {
-            self.data.evict(file.content.unwrap_or_default()).await;
-        }
-        if evict.everything {
-            self.data.invalidate(&evict.volume, Some(&*evict.tag).filter(|tag| !tag.is_empty())).await;
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The running node: its volumes, and the loops that keep it in the cluster.
 
 mod attach;
+mod evictions;
 mod keep_alive;
 mod loads;
 mod metrics;
@@ -65,6 +66,8 @@ pub struct Node {
     /// Set once the drafts that the last process left have their volumes.
     recovered: watch::Sender<bool>,
     recheck: Notify,
+    /// Held while evictions are carried out.
+    bookmark: tokio::sync::Mutex<evictions::Bookmark>,
     /// Mounts that a kernel has and this process does not serve yet.
     starting: Mutex<Vec<Weak<Backlog>>>,
 }
@@ -123,6 +126,7 @@ impl Node {
             ..Default::default()
         };
         let masters = Masters::new(config.network.clone(), &config.masters)?;
+        let bookmark = evictions::Bookmark::read(&config.tiers).await.into();
         Ok(Arc::new(Self {
             session: Arc::new(Session::new(masters, config.grace_period)),
             locks: Arc::new(Locks::new(member.id.clone())),
@@ -132,6 +136,7 @@ impl Node {
             volumes: Mutex::default(),
             recovered: watch::Sender::default(),
             recheck: Notify::new(),
+            bookmark,
             starting: Mutex::default(),
         }))
     }

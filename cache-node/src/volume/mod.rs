@@ -1,5 +1,6 @@
 //! One volume on this node: its settings, its namespace and its open files, shared by every mount of it.
 
+mod credentials;
 mod file;
 mod flush;
 mod lifecycle;

@@ -2,10 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use larder_protocol::{
-    Error, Result,
-    pb::{self, event::Kind},
-};
+use larder_protocol::{Error, Result, pb};
 
 use super::{
     Author, Leader, Ticket,
@@ -73,8 +70,13 @@ impl Leader {
 
         // Nodes may also have versions that no name leads to any more.
         let everything = reply.next.is_none() && top == volume.root;
-        let event = Kind::Evict(pb::Evict { volume: volume.id.clone(), files: versions, everything, tag: tag.clone() });
-        let change = self.lock()?.leases.announce(&event, now());
+        let (volume, tag) = (volume.id.clone(), tag.clone());
+        let change = {
+            let mut state = self.lock()?;
+            let event =
+                state.log_eviction(pb::Evict { volume, files: versions, everything, tag, ..Default::default() })?;
+            state.leases.announce(&event, now())
+        };
         let _ticket = Ticket { leader: self, change: Some(change) };
         let told = |state: &mut State| Ok(state.leases.is_clear(change).then_some(()));
         self.wait(&self.unblocked, 2 * self.replica.config.lease, told).await?;

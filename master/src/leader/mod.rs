@@ -7,6 +7,8 @@
 mod answers;
 mod archive;
 mod checker;
+mod credentials;
+mod evictions;
 mod flush;
 mod imports;
 mod inquiry;

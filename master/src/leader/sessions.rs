@@ -115,7 +115,8 @@ impl Leader {
         }
         self.unblocked.notify_waiters();
         let (lease_ms, cluster) = (state.lease_left(&node, arrived), state.cluster.id.clone());
-        Ok(pb::OpenSessionReply { session, kept, lease_ms, cluster, members: state.members(), tokens })
+        let (members, last_eviction) = (state.members(), state.last_eviction()?);
+        Ok(pb::OpenSessionReply { session, kept, lease_ms, cluster, members, tokens, last_eviction })
     }
 
     pub async fn keep_alive(&self, mut request: pb::KeepAliveRequest) -> Result<pb::KeepAliveReply> {

@@ -181,7 +181,7 @@ impl State {
         }
         if !effects.evicted.is_empty() {
             let evict = pb::Evict { volume: volume.id.clone(), files: effects.evicted, ..Default::default() };
-            self.leases.broadcast(&Kind::Evict(evict), now());
+            self.evict(evict);
         }
         checker::report(&volume.id, &effects.expired);
         for notice in effects.notices {

@@ -38,7 +38,7 @@ fn awaits_credentials(id: &str) -> Error {
     Error::new(Error::UNAVAILABLE, format!("the master has not yet been given the credentials of volume {id}"))
 }
 
-fn lacks_credentials(volume: &Volume) -> bool {
+pub fn lacks_credentials(volume: &Volume) -> bool {
     volume.credentials.is_none() && volume.spec.source.as_ref().is_some_and(|source| source.needs_credentials)
 }
 
@@ -47,7 +47,7 @@ fn url(spec: &VolumeSpec) -> Option<&str> {
 }
 
 impl State {
-    fn volume_record(&self, id: &str) -> Result<VolumeRecord> {
+    pub(super) fn volume_record(&self, id: &str) -> Result<VolumeRecord> {
         Ok(self.with_rows(|rows| records::read(rows, &keys::volumes().text(id)))?.unwrap_or_default())
     }
 
@@ -78,7 +78,10 @@ impl State {
         }
         volume.root = old.as_ref().map_or_else(|| self.sequence.next_ino(), |old| old.root);
         self.change(&volume, |txn| {
-            txn.write(keys::volumes().text(&volume.id), &VolumeRecord { root: volume.root, spec, ..record });
+            let same = old.as_ref().is_some_and(|old| old.credentials == volume.credentials);
+            let credentials_stamp = if same { record.credentials_stamp } else { txn.stamp() };
+            let record = VolumeRecord { root: volume.root, spec, credentials_stamp, ..record };
+            txn.write(keys::volumes().text(&volume.id), &record);
             let Some(old) = &old else { return txn.make_root() };
             if Ttl::of(&old.spec) != Ttl::of(&volume.spec) {
                 txn.mark_expiries_stale();
@@ -166,8 +169,9 @@ impl Leader {
         if lacks_credentials(&volume) {
             return Err(awaits_credentials(&volume.id));
         }
-        let (spec, credentials) = (state.volume_record(&volume.id)?.spec, volume.credentials.clone());
-        Ok(pb::Volume { id: request.volume, root: volume.root, spec, credentials })
+        let VolumeRecord { root, spec, credentials_stamp, .. } = state.volume_record(&volume.id)?;
+        let credentials = volume.credentials.clone();
+        Ok(pb::Volume { id: request.volume, root, spec, credentials, credentials_stamp })
     }
 
     pub async fn delete_volume(&self, request: pb::DeleteVolumeRequest) -> Result<pb::Empty> {
@@ -191,6 +195,7 @@ impl Leader {
         state.volumes.remove(&id);
         state.health.remove(&id);
         state.loads.drop_volume(&id);
+        state.evict(pb::Evict { volume: id.clone(), everything: true, ..Default::default() });
         state.leases.broadcast(&Kind::VolumeChanged(id), now());
         Ok(pb::Empty {})
     }

@@ -126,6 +126,16 @@ pub fn answers() -> Key {
     Key::new(b'r')
 }
 
+/// By stamp: `pb::Evict`.
+pub fn evictions() -> Key {
+    Key::new(b'E')
+}
+
+/// What is known of `evictions` as a whole.
+pub fn eviction_log() -> Key {
+    Key::new(b'F')
+}
+
 /// The rows of one volume, which is known by its root's inode.
 #[derive(Clone, Copy)]
 pub struct VolumeKeys(pub Ino);

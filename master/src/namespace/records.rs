@@ -53,6 +53,11 @@ pub struct VolumeRecord {
     pub spec: String,
     #[prost(message, repeated, tag = "3")]
     pub notices: Vec<pb::Notice>,
+    #[prost(uint64, tag = "10")]
+    pub credentials_stamp: u64,
+    /// The stamp of its latest eviction that the log no longer has.
+    #[prost(uint64, tag = "11")]
+    pub forgotten_eviction: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]

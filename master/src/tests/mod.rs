@@ -5,6 +5,7 @@ mod lifecycle;
 mod node;
 mod replicas;
 mod sources;
+mod upkeep;
 
 use std::{
     collections::BTreeMap,

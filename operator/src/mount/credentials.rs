@@ -57,7 +57,8 @@ pub async fn set(cx: &Context, mount: &CacheMount, name: &str, held: bool) -> Re
     Ok(())
 }
 
-/// Credentials die with a leading master, and I/O waits for them. This notices sooner than the next round would.
+/// Credentials die with a leading master, and the nodes return only those of volumes in use.
+/// This notices sooner than the next round would.
 pub async fn wake_when_lost(cx: &Context, wake: mpsc::Sender<()>) {
     let mut lacking = HashSet::new();
     loop {
