@@ -4,6 +4,7 @@ apiVersion: storage.k8s.io/v1
 kind: StorageClass
 metadata: {name: datasets}
 provisioner: csi.larderfs.io
+allowVolumeExpansion: true
 parameters:
   mount: datasets
   mountNamespace: default
@@ -15,4 +16,4 @@ spec:
   storageClassName: datasets
   accessModes: [ReadWriteMany]
   resources:
-    requests: {storage: 1Gi}   # Kubernetes wants a size; the CacheMount's quota is what holds
+    requests: {storage: 1Gi}   # caps what is not in the bucket yet; raise it at any time

@@ -140,6 +140,14 @@ impl Admin for Service {
         self.call("DeleteVolume", async |leader| leader.delete_volume(request.into_inner()).await).await
     }
 
+    async fn set_quota(&self, request: Request<pb::SetQuotaRequest>) -> Reply<pb::Empty> {
+        self.call("SetQuota", async |leader| leader.set_quota(request.into_inner()).await).await
+    }
+
+    async fn drain(&self, request: Request<pb::DrainRequest>) -> Reply<pb::Empty> {
+        self.call("Drain", async |leader| leader.drain_members(request.into_inner()).await).await
+    }
+
     async fn status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::StatusReply> {
         let mut reply = self.call("Status", async |leader| leader.status(request.into_inner()).await).await?;
         reply.get_mut().calls = self.calls.lock().iter().map(|(method, count)| (method.to_string(), *count)).collect();

@@ -129,6 +129,9 @@ async fn provide(
     for object in blueprint.cache_nodes() {
         cx.applier.ensure(object).await?;
     }
+    if let Some(request) = scale::drain(spec.worker.replicas(), &before) {
+        cx.links.get(cx, cluster, spec.master.replicas()).await?.drain(&request).await?;
+    }
     observe(cx, cluster, spec).await
 }
 

@@ -12,7 +12,7 @@ use larder_crds::CacheCluster;
 use larder_protocol::{
     client::Masters,
     net::Network,
-    pb::{DeleteVolumeRequest, Failure, PutVolumeRequest, StatusReply, StatusRequest, VolumeStatus},
+    pb::{DeleteVolumeRequest, DrainRequest, Failure, PutVolumeRequest, StatusReply, StatusRequest, VolumeStatus},
 };
 use tokio::sync::Mutex;
 
@@ -105,6 +105,11 @@ impl Link {
         let failure = put.await?.source_failure;
         self.puts.lock().insert(request.volume.clone(), Put { digest, time: Instant::now(), failure: failure.clone() });
         Ok(failure)
+    }
+
+    pub async fn drain(&self, request: &DrainRequest) -> Result<()> {
+        self.masters.admin(STATUS_PATIENCE, |mut admin| async move { admin.drain(request.clone()).await }).await?;
+        Ok(())
     }
 
     pub async fn delete(&self, volume: &str, discard: bool) -> Result<()> {

@@ -88,6 +88,13 @@ pub async fn delete(masters: &Masters, volume: &str) -> Result<()> {
     }
 }
 
+/// Gives a directory in a volume's root a quota of its own, or takes it away. It takes effect without a remount.
+pub async fn set_quota(masters: &Masters, volume: &str, directory: &str, quota: Option<Size>) -> Result<()> {
+    let bytes = quota.map_or(0, |quota| quota.0);
+    let request = &pb::SetQuotaRequest { volume: volume.to_owned(), directory: directory.to_owned(), bytes };
+    masters.admin(PATIENCE, |mut admin| async move { admin.set_quota(request.clone()).await }).await.map(drop)
+}
+
 async fn find_scratch(masters: &Masters, volume: &str) -> Result<Option<VolumeSpec>> {
     match find(masters, volume).await? {
         Some(VolumeSpec { source: Some(_), .. }) => {

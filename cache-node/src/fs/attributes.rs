@@ -166,15 +166,11 @@ impl Mount {
     }
 
     pub async fn space(&self, node: NodeId) -> Result<Space> {
-        let spec = self.volume.spec();
-        if spec.quota.is_none() && spec.source.is_some() {
-            return Ok(Space { total: BOUNDLESS, free: BOUNDLESS });
-        }
-        let usage = self.volume.usage(self.ino(node)).await?;
-        let (total, free) = self.volume.data.space();
-        Ok(match usage.quota {
-            0 => Space { total, free },
-            quota => Space { total: quota, free: quota.saturating_sub(usage.quota_used) },
-        })
+        let (total, free) = match self.volume.quota(self.ino(node)).await? {
+            Some(quota) => quota,
+            None if self.volume.spec().source.is_some() => (BOUNDLESS, BOUNDLESS),
+            None => self.volume.data.space(),
+        };
+        Ok(Space { total, free })
     }
 }

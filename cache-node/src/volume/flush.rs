@@ -57,7 +57,7 @@ impl Volume {
     }
 
     pub async fn usage(&self, ino: Ino) -> Result<pb::UsageReply> {
-        let request = || pb::UsageRequest { volume: self.id.clone(), ino };
+        let request = || pb::UsageRequest { volume: self.id.clone(), ino, only_quota: false };
         self.session.call(|mut master, _| async move { master.usage(request()).await }).await
     }
 }

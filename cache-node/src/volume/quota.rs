@@ -1,47 +1,97 @@
 //! Tells a writer of a full quota at `write`. The master has the last word, at `close`.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
-use larder_protocol::{Error, Result};
+use larder_protocol::{Error, Ino, Result, pb};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::Volume;
+use super::{File, Volume};
 
 const TRUSTED: Duration = Duration::from_secs(1);
 
-/// Bytes that may still be added, and when the master said so.
+/// What the master has said within the trusted time.
 #[derive(Default)]
-pub struct Room(Mutex<Option<(u64, Instant)>>);
+pub struct Room(Mutex<Known>);
 
-impl Volume {
-    pub(super) fn try_grow(&self, bytes: u64) -> bool {
-        if bytes == 0 || self.settings.read().spec.quota.is_none() {
-            return true;
+#[derive(Default)]
+struct Known {
+    since: Option<Instant>,
+    /// Bytes that may still be added, by area.
+    left: HashMap<String, u64>,
+    areas: HashMap<Ino, String>,
+}
+
+impl Known {
+    fn fresh(&mut self) -> &mut Self {
+        if self.since.is_none_or(|since| since.elapsed() >= TRUSTED) {
+            *self = Self { since: Some(Instant::now()), ..Self::default() };
         }
-        match &mut *self.room.0.lock() {
-            Some((room, asked)) if *room >= bytes && asked.elapsed() < TRUSTED => {
-                *room -= bytes;
-                true
-            }
-            _ => false,
-        }
+        self
     }
 
-    pub(super) async fn grow(&self, bytes: u64) -> Result<()> {
-        if self.try_grow(bytes) {
+    fn take(&mut self, ino: Ino, bytes: u64) -> Option<()> {
+        let left = self.left.get_mut(self.areas.get(&ino).map_or("", String::as_str))?;
+        *left = left.checked_sub(bytes)?;
+        Some(())
+    }
+}
+
+fn unpublished_growth(file: &File) -> u64 {
+    let view = file.view();
+    let counted = view.inode.content.as_ref().filter(|content| content.dirty).map_or(0, |content| content.size);
+    view.written.map_or(0, |_| view.size().saturating_sub(counted))
+}
+
+impl Volume {
+    fn has_quota(&self) -> bool {
+        let settings = self.settings.read();
+        settings.spec.quota.is_some() || settings.described.directory_quotas
+    }
+
+    /// The nearest quota at or above an inode, and the bytes that may still be added under it.
+    pub async fn quota(&self, ino: Ino) -> Result<Option<(u64, u64)>> {
+        if !self.has_quota() {
+            return Ok(None);
+        }
+        let request = || pb::UsageRequest { volume: self.id.clone(), ino, only_quota: true };
+        let usage = self.session.call(|mut master, _| async move { master.usage(request()).await }).await?;
+        Ok((usage.quota != 0).then(|| (usage.quota, usage.quota.saturating_sub(usage.quota_used))))
+    }
+
+    /// Files of one area share their room: those under one name in the root, or all if no directory has a quota.
+    async fn area(&self, file: &File) -> String {
+        if !self.settings.read().described.directory_quotas {
+            return String::new();
+        }
+        let inode = file.view().inode.clone();
+        let path = self.names.path(&inode).await.unwrap_or_default();
+        format!("/{}", path.split_once('/').unwrap_or_default().0)
+    }
+
+    pub(super) fn try_grow(&self, file: &File, bytes: u64) -> bool {
+        bytes == 0 || !self.has_quota() || self.room.0.lock().fresh().take(file.ino, bytes).is_some()
+    }
+
+    pub(super) async fn grow(&self, file: &File, bytes: u64) -> Result<()> {
+        if self.try_grow(file, bytes) {
             return Ok(());
         }
-        let usage = self.usage(self.root).await?;
-        let growth = |file: &std::sync::Arc<super::File>| {
-            let view = file.view();
-            let counted = view.inode.content.as_ref().filter(|content| content.dirty).map_or(0, |content| content.size);
-            view.written.map_or(0, |_| view.size().saturating_sub(counted))
-        };
-        let unpublished: u64 = self.files.all_current().iter().map(growth).sum();
-        let limit = if usage.quota == 0 { u64::MAX } else { usage.quota };
-        let room = limit.saturating_sub(usage.quota_used + unpublished).checked_sub(bytes);
-        *self.room.0.lock() = room.map(|room| (room, Instant::now()));
-        room.map(drop).ok_or_else(|| Error::new(libc::ENOSPC, "the volume's quota is used up"))
+        let area = self.area(file).await;
+        self.room.0.lock().fresh().areas.insert(file.ino, area.clone());
+        if self.try_grow(file, bytes) {
+            return Ok(());
+        }
+        let mut left = self.quota(file.ino).await?.map_or(u64::MAX, |(_, free)| free);
+        for other in self.files.all_current() {
+            let growth = unpublished_growth(&other);
+            if growth > 0 && self.area(&other).await == area {
+                left = left.saturating_sub(growth);
+            }
+        }
+        let mut known = self.room.0.lock();
+        known.fresh().left.insert(area.clone(), left);
+        known.areas.insert(file.ino, area);
+        known.take(file.ino, bytes).ok_or_else(|| Error::new(libc::ENOSPC, "the quota is used up"))
     }
 }

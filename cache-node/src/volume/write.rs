@@ -54,7 +54,7 @@ impl Volume {
         let draft = {
             let mut view = file.view();
             let draft = view.draft.clone()?;
-            self.try_grow(end.saturating_sub(draft.size())).then_some(())?;
+            self.try_grow(file, end.saturating_sub(draft.size())).then_some(())?;
             view.written = Some(now());
             draft
         };
@@ -70,7 +70,7 @@ impl Volume {
         self.take_token(file, &mut gate).await?;
         let keep = if let Edit::Truncate { size } = edit { end_of(size, 0)? } else { u64::MAX };
         let draft = self.draft(file, keep).await?;
-        let grow = async |offset, length| self.grow(end_of(offset, length)?.saturating_sub(draft.size())).await;
+        let grow = async |offset, length| self.grow(file, end_of(offset, length)?.saturating_sub(draft.size())).await;
         match edit {
             Edit::Write { offset, data } => {
                 grow(offset, data.len() as u64).await?;

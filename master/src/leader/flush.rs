@@ -52,8 +52,6 @@ impl State {
             dirty_bytes: usage.dirty_bytes,
             pending_changes,
             failure: failure.map(Into::into),
-            quota: volume.spec.quota.map_or(0, |quota| quota.0),
-            quota_used: usage.dirty_bytes,
             ..Default::default()
         })
     }
@@ -66,6 +64,10 @@ fn uploads(volume: &Volume, lane: Lane) -> bool {
 impl Leader {
     pub async fn usage(&self, request: pb::UsageRequest) -> Result<pb::UsageReply> {
         let volume = self.lock()?.volume(&request.volume)?;
+        if request.only_quota {
+            let (quota, quota_used) = self.lock()?.read(&volume, |txn| txn.quota_at(request.ino))?;
+            return Ok(pb::UsageReply { quota, quota_used, ..Default::default() });
+        }
         let mut whole = self.lock()?.backlog(&volume)?;
         self.lock()?.read(&volume, |txn| {
             let Ok(node) = txn.node(request.ino) else { return Ok(()) };

@@ -119,6 +119,22 @@ impl Leader {
         Ok(pb::OpenSessionReply { session, kept, lease_ms, cluster, members, tokens, last_eviction })
     }
 
+    pub async fn drain_members(&self, request: pb::DrainRequest) -> Result<pb::Empty> {
+        let mut state = self.lock()?;
+        let mut changed = state.members();
+        changed.retain(|member| member.draining != request.addresses.contains(&member.address));
+        for member in &changed {
+            tracing::info!(host = member.host, draining = !member.draining, "a member's standing has changed");
+            if let Some(session) = state.leases.session_mut(&member.id) {
+                session.member.draining = !member.draining;
+            }
+        }
+        if !changed.is_empty() {
+            state.announce_members();
+        }
+        Ok(pb::Empty {})
+    }
+
     pub async fn keep_alive(&self, mut request: pb::KeepAliveRequest) -> Result<pb::KeepAliveReply> {
         let (node, wake, lease_ms) = {
             let (mut state, arrived) = (self.lock()?, now());

@@ -125,9 +125,9 @@ impl State {
             under_replicated: self.under_replicated(volume)?,
             spec: record.spec,
         };
-        // A worker and a cache node can share a host.
         for (member, report) in self.reports(&volume.id) {
-            let sum = status.reports.entry(member.host.clone()).or_default();
+            let sum =
+                status.reports.entry(if member.worker { String::new() } else { member.host.clone() }).or_default();
             sum.volume.clone_from(&report.volume);
             sum.mounted |= report.mounted;
             sum.cached_bytes += report.cached_bytes;
@@ -170,8 +170,23 @@ impl Leader {
             return Err(awaits_credentials(&volume.id));
         }
         let VolumeRecord { root, spec, credentials_stamp, .. } = state.volume_record(&volume.id)?;
+        let directory_quotas = state.read(&volume, |txn| txn.has_directory_quotas())?;
         let credentials = volume.credentials.clone();
-        Ok(pb::Volume { id: request.volume, root, spec, credentials, credentials_stamp })
+        Ok(pb::Volume { id: request.volume, root, spec, credentials, credentials_stamp, directory_quotas })
+    }
+
+    pub async fn set_quota(&self, request: pb::SetQuotaRequest) -> Result<pb::Empty> {
+        let mut state = self.lock()?;
+        let volume = state.volume(&request.volume)?;
+        let was_first = state.change(&volume, |txn| {
+            let had = txn.has_directory_quotas()?;
+            txn.set_quota(&request.directory, request.bytes)?;
+            Ok(had != txn.has_directory_quotas()?)
+        })?;
+        if was_first {
+            state.leases.broadcast(&Kind::VolumeChanged(request.volume), now());
+        }
+        Ok(pb::Empty {})
     }
 
     pub async fn delete_volume(&self, request: pb::DeleteVolumeRequest) -> Result<pb::Empty> {

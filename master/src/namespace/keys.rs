@@ -150,6 +150,11 @@ impl VolumeKeys {
         self.all().tag(b'u')
     }
 
+    /// By name in the root: a directory's quota. The prefix itself is present once there has been one.
+    pub fn quotas(self) -> Key {
+        self.all().tag(b'Q')
+    }
+
     /// `Bulk`.
     pub fn bulk(self, ino: Ino) -> Key {
         self.all().tag(b'b').number(ino)

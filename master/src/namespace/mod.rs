@@ -9,6 +9,7 @@ mod expiry;
 mod import;
 pub mod keys;
 mod mutate;
+mod quota;
 pub mod records;
 #[cfg(test)]
 pub mod tests;

@@ -201,7 +201,7 @@ impl Txn<'_> {
         if old.id != publish.base && old.id != Some(id) {
             return self.publish_beside(&node, content, publish.mtime);
         }
-        self.check_quota(content.size.saturating_sub(node.dirty_content().map_or(0, |old| old.size)))?;
+        self.check_quota(&node, content.size.saturating_sub(node.dirty_content().map_or(0, |old| old.size)))?;
         node.inode.content = Some(pb::Content { object: old.object, ..content });
         // The time of the last write, as the writer's `fstat` has shown it: git takes a later one for a change.
         node.inode.ctime = node.inode.ctime.max(publish.mtime.min(self.now));
@@ -212,20 +212,12 @@ impl Txn<'_> {
         Ok(pb::MutateReply { inodes: vec![self.node(publish.ino)?.inode], ..Default::default() })
     }
 
-    fn check_quota(&self, growth: u64) -> Result<()> {
-        let quota = self.volume.spec.quota.map(|quota| quota.0).filter(|quota| *quota > 0).unwrap_or(i64::MAX as u64);
-        if growth > 0 && self.usage()?.dirty_bytes + growth > quota {
-            return Err(Error::new(libc::ENOSPC, format!("the volume's quota of {quota} bytes is used up")));
-        }
-        Ok(())
-    }
-
     fn publish_beside(&mut self, original: &Node, content: pb::Content, mtime: i64) -> Result<pb::MutateReply> {
         let id = content.content_id();
         if let Some(Ok(copy)) = self.read::<Ino>(&self.keys.alias(id))?.map(|ino| self.node(ino)) {
             self.names.insert((copy.inode.parent, copy.inode.name), copy.inode.ino);
         } else {
-            self.check_quota(content.size)?;
+            self.check_quota(original, content.size)?;
             let (ino, name) = (self.sequence.next_ino(), self.conflict_name(original, id)?);
             let (content, ctime) = (Some(content), self.now);
             let inode = pb::Inode { ino, name, nlink: 1, mtime, ctime, content, ..original.inode.clone() };

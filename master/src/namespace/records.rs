@@ -122,6 +122,9 @@ pub struct Node {
     /// In a row: its attributes and further names are in a `Bulk`.
     #[prost(bool, tag = "17")]
     pub has_bulk: bool,
+    /// The directory whose quota its dirty bytes count against, if any.
+    #[prost(string, tag = "40")]
+    pub charged: String,
 }
 
 /// The parts of an inode that can be large. They have a row of their own, so that a change to many inodes is small.

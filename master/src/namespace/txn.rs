@@ -127,6 +127,7 @@ impl<'a> Txn<'a> {
         if let Some(new) = &mut new {
             new.inode.revision = self.stamp();
         }
+        self.recharge(old.as_ref(), new.as_mut())?;
         self.reindex(old.as_ref(), new.as_ref())?;
         self.reindex_expiry(ino, old.as_ref().map_or(0, |old| old.due), new.as_ref().map_or(0, |new| new.due));
         self.settle_content(old.as_ref(), new.as_ref());

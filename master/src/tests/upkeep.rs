@@ -1,4 +1,6 @@
-//! What outlasts a leader or a node's absence.
+//! What outlasts a leader or a node's absence, and members that leave.
+
+use larder_protocol::pb::{finish_task_request::Outcome, task};
 
 use super::*;
 
@@ -75,4 +77,25 @@ async fn evictions_are_listed_until_the_log_is_full_and_then_everything_goes() {
     let later = cluster.evictions(listed[9].stamp).await;
     assert!(later.len() < 100 && later[0].everything && !later[1].everything);
     assert_eq!(cluster.evictions(later[1].stamp).await, later[2..]);
+}
+
+#[tokio::test]
+async fn a_draining_member_has_its_copies_made_elsewhere_first() {
+    let cluster = Cluster::new(1).await;
+    let leaving = cluster.mount(&VolumeSpec { replicas: 1, ..VolumeSpec::default() }).await;
+    let _staying = Node::join(&cluster, "b").await;
+    leaving.write(leaving.root, "file", 5).await;
+    eventually("both are members", async || cluster.status().await.members.len() == 2).await;
+    let drain = async |addresses: &[&str]| {
+        let request = pb::DrainRequest { addresses: addresses.iter().map(|&address| address.into()).collect() };
+        cluster.masters.admin(PATIENCE, async |mut admin| admin.drain(request.clone()).await).await.unwrap();
+        let status = cluster.status().await;
+        (Vec::from_iter(status.members.iter().map(|member| member.draining)), status.volumes[0].under_replicated)
+    };
+    assert_eq!(drain(&["a"]).await, (vec![true, false], 1));
+    let task = leaving.next_task().await;
+    assert!(matches!(task.kind, Some(task::Kind::Replicate(_))));
+    leaving.finish(task.id, Outcome::Replicated(pb::Holders { nodes: vec!["a".into(), "b".into()] })).await;
+    eventually("no copy is missing", async || drain(&["a"]).await.1 == 0).await;
+    assert_eq!(drain(&[]).await.0, [false, false]);
 }

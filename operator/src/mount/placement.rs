@@ -23,8 +23,10 @@ fn label(mount: &CacheMount) -> String {
 
 /// A source is imported only as it is visited, so the fullest node is the measure of what is in use.
 fn warm_nodes(volume: &VolumeStatus) -> Vec<String> {
-    let most = volume.reports.values().map(|report| report.cached_bytes).max().unwrap_or(0);
-    let warm = volume.reports.iter().filter(|(_, report)| report.cached_bytes >= most.div_ceil(2).max(1));
+    // A worker's share is as near to any node as to its own.
+    let nodes = volume.reports.iter().filter(|(node, _)| !node.is_empty());
+    let most = nodes.clone().map(|(_, report)| report.cached_bytes).max().unwrap_or(0);
+    let warm = nodes.filter(|(_, report)| report.cached_bytes >= most.div_ceil(2).max(1));
     let mut nodes: Vec<_> = warm.map(|(node, _)| node.clone()).collect();
     nodes.sort();
     nodes
@@ -64,12 +66,12 @@ mod tests {
 
     #[test]
     fn a_node_is_warm_with_half_of_what_the_fullest_has() {
-        let warm = |cached: [u64; 3]| {
+        let warm = |cached: [u64; 4]| {
             let reports = cached.map(|cached_bytes| VolumeReport { cached_bytes, ..VolumeReport::default() });
-            let reports = ["a", "b", "c"].map(String::from).into_iter().zip(reports).collect();
+            let reports = ["a", "b", "c", ""].map(String::from).into_iter().zip(reports).collect();
             warm_nodes(&VolumeStatus { reports, ..VolumeStatus::default() }).join("")
         };
-        assert_eq!(warm([100, 49, 50]), "ac");
-        assert_eq!(warm([0, 0, 0]), "");
+        assert_eq!(warm([100, 49, 50, 900]), "ac");
+        assert_eq!(warm([0, 0, 0, 900]), "");
     }
 }

@@ -50,16 +50,21 @@ pub async fn reconcile(volume: Arc<PersistentVolume>, cx: Arc<Context>) -> Resul
     outcome.map(|()| Action::requeue(RECHECK))
 }
 
-/// The rest are directories of a CacheMount, which are left as they are: they may be in a source.
+/// The rest are directories of a CacheMount, whose files are left as they are: they may be in a source.
 fn is_scratch(volume: &PersistentVolume, location: &Location) -> bool {
     location.volume == volume.name_any()
 }
 
 async fn provide(cx: &Context, volume: &PersistentVolume, location: &Location) -> Result<()> {
-    if let Some(size) = capacity(volume).and_then(volume::bytes).filter(|_| is_scratch(volume, location)) {
-        let cluster = cx.cluster(&location.cluster)?;
-        let (link, settings) =
-            (cx.link(&cluster).await?, VolumeSpec { quota: Some(size), ..cluster.spec.defaults.scratch() });
+    let (cluster, quota) = (cx.cluster(&location.cluster)?, capacity(volume).and_then(volume::bytes));
+    let link = cx.link(&cluster).await?;
+    if let [directory] = &location.subdir[..] {
+        // Under Retain, a released volume can outlast its CacheMount.
+        if link.volume(&location.volume).await?.is_some() || volume::phase(volume) != "Released" {
+            provision::set_quota(&link.masters, &location.volume, directory, quota).await?;
+        }
+    } else if quota.is_some() && is_scratch(volume, location) {
+        let settings = VolumeSpec { quota, ..cluster.spec.defaults.scratch() };
         let known = link.volume(&location.volume).await?.and_then(|known| VolumeSpec::from_json(&known.spec).ok());
         // It is new, it has grown, or the cluster's defaults have changed.
         if known.as_ref() != Some(&settings) {
@@ -86,10 +91,15 @@ async fn tell_claim(cx: &Context, volume: &PersistentVolume) -> Result<()> {
 }
 
 async fn remove(cx: &Context, volume: &PersistentVolume, location: &Location, with_data: bool) -> Result<()> {
-    if with_data && is_scratch(volume, location) && cx.has_cluster(&location.cluster) {
+    if (with_data || !is_scratch(volume, location)) && cx.has_cluster(&location.cluster) {
         let deleted = async {
             let link = cx.link(&cx.cluster(&location.cluster)?).await?;
-            Ok(provision::delete(&link.masters, &location.volume).await?)
+            let done = match &location.subdir[..] {
+                [directory] => provision::set_quota(&link.masters, &location.volume, directory, None).await,
+                _ if is_scratch(volume, location) => provision::delete(&link.masters, &location.volume).await,
+                _ => Ok(()),
+            };
+            done.or_else(|error| if error.errno == libc::ENOENT { Ok(()) } else { Err(error.into()) })
         };
         let deleted: Result<()> = deleted.await;
         if !volume.annotations().contains_key(DISCARD) {
