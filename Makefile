@@ -6,6 +6,7 @@ built := $(abspath $(CARGO_TARGET_DIR))
 scripts := $(CURDIR)/e2e/scripts
 # Every command selects the same packages and features, so that nothing is compiled twice.
 all := --locked --workspace --all-features
+on_cluster := cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' --
 
 export PATH := $(TESTBED_HOME)/bin:$(PATH)
 # Whole-product tests run the release binary, or the one that LARDER_BIN names. A debug build is too slow for them.
@@ -13,7 +14,7 @@ binary := $(if $(LARDER_BIN),,release)
 export LARDER_BIN ?= $(built)/release/larder
 
 .NOTPARALLEL:
-.PHONY: test test-unit test-local test-cluster soak soak-local lint release image bench scale
+.PHONY: test test-unit test-local test-cluster soak soak-local lint release image bench bench-cluster scale
 
 # Needs root. ONLY=WORD runs the tests whose names have that word.
 test: test-unit test-local test-cluster
@@ -25,14 +26,15 @@ test-local: $(binary)
 	$(scripts)/install-tools local
 	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- --skip soak:: $(ONLY)
 
+# With the kubelets' folder where k0s has it. The drills use the usual one.
 test-cluster: $(binary)
 	$(scripts)/install-tools cluster
-	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- --skip drills:: $(ONLY)
+	LARDER_KUBELET_DIR=/var/lib/k0s/kubelet $(on_cluster) --skip drills:: --skip bench:: $(ONLY)
 
 # The cluster's long tests: crashes, cuts, upgrades, scaling and uninstalling.
 soak: $(binary)
 	$(scripts)/install-tools cluster
-	cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' -- --nocapture $(or $(ONLY),drills::)
+	$(on_cluster) --nocapture --test-threads 1 $(or $(ONLY),drills::)
 
 # 100,000 operations of fsx.
 soak-local: $(binary)
@@ -64,3 +66,8 @@ bench: $(binary)
 scale: $(binary)
 	cargo build --locked --release --features larder-scale/rig
 	$(scripts)/isolated $(built)/release/larder-scale --larder $(LARDER_BIN) $(SCALE)
+
+# Reads in a pod and from a peer, and a pod's time to its first byte. Needs root, and an otherwise idle machine.
+bench-cluster: $(binary)
+	$(scripts)/install-tools cluster
+	$(on_cluster) --nocapture bench::

@@ -2,21 +2,26 @@
 
 use std::fs;
 
-use larder_e2e::{MIB, pattern, sh, wait_until};
+use larder_e2e::{MIB, pattern, sh};
 use serde_json::{Value, json};
 
-use crate::rig::{Larder, NODES, Tenant, cluster, in_parallel, items, kubectl, root, text};
+use crate::rig::{Larder, NODES, Tenant, in_parallel, items, kubectl, mounts, root, text, wait_until};
 
 /// One sum over the names and contents of all files under the working directory.
 const SUM: &str = "find . -type f | xargs -P 16 -n 16 sh -c 'md5sum \"$@\" | cat' sum | LC_ALL=C sort | md5sum";
 
 #[test]
 fn pods_on_three_nodes_read_a_bucket_and_leave_nothing_behind() {
-    let _larder = Larder::installed();
-    let tenant = Tenant::new("first");
+    let _larder = Larder::shared();
+    read_a_bucket("first", "/usr/include/netinet /usr/include/linux/netfilter", 64 * MIB);
+}
+
+/// The bucket gets these folders and stdio.h, and a file of `size` bytes.
+pub fn read_a_bucket(name: &str, folders: &str, size: usize) {
+    let tenant = Tenant::new(name);
     let big = tempfile::tempdir_in("/var/tmp").unwrap();
-    fs::write(big.path().join("big"), pattern(1, 1024 * MIB)).unwrap();
-    sh(big.path(), "cp -r /usr/include include");
+    fs::write(big.path().join("big"), pattern(1, size)).unwrap();
+    sh(big.path(), &format!("mkdir include; cp -r {folders} /usr/include/stdio.h include"));
     tenant.bucket.upload(big.path());
     let wanted = sh(big.path(), SUM);
     drop(big);
@@ -39,19 +44,20 @@ fn pods_on_three_nodes_read_a_bucket_and_leave_nothing_behind() {
 
     let downloaded = tenant.bucket.downloaded();
     eprintln!("three nodes downloaded {} MiB", downloaded >> 20);
-    assert!(downloaded > 1 << 30);
+    assert!(downloaded > size as u64);
     let [second] = tenant.start([Tenant::pod("second", "datasets", "node1")]);
     assert_eq!(second.sh(SUM).text(), wanted);
     assert_eq!(tenant.bucket.downloaded(), downloaded, "a second pod on a node downloads nothing");
 
     wait_until("the figures and the warm nodes", || {
         let status = &tenant.get("mount datasets")["status"];
-        status["cachedBytes"].as_u64() > Some(3 << 30) && status["warmNodes"] == json!(NODES)
+        status["cachedBytes"].as_u64() > Some(3 * size as u64) && status["warmNodes"] == json!(NODES)
     });
     let warm = format!("nodes -l warm.larderfs.io/{}.datasets", tenant.namespace);
     assert_eq!(items(&warm).len(), 3);
     let table = tenant.kubectl("get mounts").text();
-    assert!(table.contains(&tenant.bucket.url()) && table.contains("asyncThrough") && table.contains("Gi"), "{table}");
+    assert!(["CACHED", "HIT", "UPLOAD", "READY"].iter().all(|column| table.contains(column)), "{table}");
+    assert!(table.contains(&tenant.bucket.url()) && table.contains("asyncThrough"), "{table}");
 
     let (volume, keys) =
         (text(&tenant.get("mount datasets"), "/status/volume").to_owned(), tenant.bucket.get("include/stdio.h"));
@@ -60,7 +66,7 @@ fn pods_on_three_nodes_read_a_bucket_and_leave_nothing_behind() {
     assert_eq!(tenant.get("pvc datasets"), Value::Null);
     wait_until("the PersistentVolume to go", || !kubectl("get pv").text().contains(&volume));
     for node in NODES {
-        let mounts = cluster(&format!("on {node} cat /proc/self/mounts"));
+        let mounts = mounts(node);
         assert!(!mounts.contains(&volume), "{mounts}");
     }
     assert!(items(&warm).is_empty());
@@ -69,7 +75,7 @@ fn pods_on_three_nodes_read_a_bucket_and_leave_nothing_behind() {
 
 #[test]
 fn what_is_wrong_is_named_and_mending_it_is_enough() {
-    let larder = Larder::installed();
+    let larder = Larder::shared();
     let count = |pod: &Value| pod["status"]["containerStatuses"][0]["restartCount"].as_u64();
     let restarts = || larder.pods("").iter().filter_map(count).sum::<u64>();
     let restarts_before = restarts();

@@ -5,17 +5,16 @@ use std::{
     fs::{self, File},
     io::{ErrorKind, Write},
     os::unix::fs::{FileExt, PermissionsExt},
-    time::{Duration, Instant},
 };
 
-use larder_e2e::{assert_same, pattern, wait_until};
+use larder_e2e::{assert_same, pattern};
 use serde_json::json;
 
-use crate::rig::{Larder, Tenant, cluster, in_parallel, leader};
+use crate::rig::{Larder, Tenant, in_parallel};
 
 #[test]
 fn a_thousand_writes_are_seen_at_once_on_another_node() {
-    let _larder = Larder::installed();
+    let _larder = Larder::shared();
     let tenant = Tenant::new("rounds");
     let dirs = tenant.mounted("data", json!({"source": tenant.source()})).map(|pod| pod.data);
     in_parallel([move || {
@@ -41,7 +40,7 @@ fn a_thousand_writes_are_seen_at_once_on_another_node() {
 #[test]
 fn three_nodes_share_a_directory_a_log_a_counter_and_a_database() {
     const ROUNDS: usize = 40;
-    let _larder = Larder::installed();
+    let _larder = Larder::shared();
     let tenant = Tenant::new("sharing");
     let pods = tenant.mounted("data", json!({"source": tenant.source()}));
     pods[0].sh("mkdir dir; printf 00000 > counter; sqlite3 db 'create table t (node, n)'").text();
@@ -91,50 +90,4 @@ fn three_nodes_share_a_directory_a_log_a_counter_and_a_database() {
     }));
     let found = third.sh("sqlite3 db 'pragma journal_mode' 'pragma integrity_check' 'select count(distinct n) from t'");
     assert_eq!(found.text(), format!("delete\nok\n{}\n", 2 * ROUNDS));
-}
-
-#[test]
-fn warm_calls_make_no_rpc_and_a_cut_off_node_serves_nothing_stale() {
-    let larder = Larder::installed();
-    let tenant = Tenant::new("leases");
-    let pods = tenant.mounted("data", json!({}));
-    let masters = larder.pods("master");
-    let spare = |node: &str| masters.iter().all(|pod| pod["spec"]["nodeName"] != node);
-    let index = pods.iter().position(|pod| spare(&pod.node)).unwrap_or(0);
-    let (reader, writer) = (&pods[index], &pods[(index + 1) % 3]);
-    writer.sh("mkdir dir; echo old > dir/file").text();
-
-    let warm = || {
-        for _ in 0..50 {
-            assert_eq!(fs::metadata(reader.data.join("dir/file")).unwrap().len(), 4);
-            assert!(!fs::exists(reader.data.join("dir/absent")).unwrap());
-            assert_eq!(fs::read(reader.data.join("dir/file")).unwrap(), b"old\n");
-            File::open(reader.data.join("dir/file")).unwrap().lock().unwrap();
-        }
-    };
-    let calls = || {
-        let mut calls = leader(&larder).1.calls;
-        calls.retain(|method, _| ["Lookup", "GetInode", "List", "Acquire", "Release", "Mutate"].contains(&&**method));
-        calls
-    };
-    let cold = calls();
-    warm();
-    let before = calls();
-    assert_ne!(before, cold, "the counters count");
-    warm();
-    assert_eq!(calls(), before);
-
-    cluster(&format!("cut {}", reader.node));
-    let start = Instant::now();
-    fs::write(writer.data.join("dir/file"), "new\n").unwrap();
-    fs::write(writer.data.join("dir/absent"), "here\n").unwrap();
-    eprintln!("a cut-off node delayed the writer by {:.1?}", start.elapsed());
-    // Still cut off, it must wait rather than answer from its caches.
-    let dir = reader.data.join("dir");
-    let reading =
-        std::thread::spawn(move || ["file", "absent"].map(|name| fs::read_to_string(dir.join(name)).unwrap()));
-    std::thread::sleep(Duration::from_secs(1));
-    cluster(&format!("heal {}", reader.node));
-    wait_until("the node to answer again", || reading.is_finished());
-    assert_eq!(reading.join().unwrap(), ["new\n", "here\n"]);
 }

@@ -2,4 +2,7 @@
 
 mod churn;
 mod failures;
+mod full_size;
+mod leases;
 mod upkeep;
+mod workers;

@@ -2,14 +2,14 @@
 
 use std::fs;
 
-use larder_e2e::{MIB, assert_same, pattern, wait_until};
+use larder_e2e::{MIB, assert_same, pattern};
 use serde_json::json;
 
-use crate::rig::{Larder, Tenant, kubectl, root};
+use crate::rig::{Larder, Tenant, kubectl, root, wait_for, wait_until};
 
 #[test]
 fn after_a_load_a_pod_on_that_node_downloads_nothing() {
-    let _larder = Larder::installed();
+    let _larder = Larder::shared();
     let tenant = Tenant::new("load");
     let files = || (0..6).map(|index| (format!("train/{index}"), pattern(index, 1 + index as usize * 2 * MIB)));
     files().for_each(|(name, bytes)| tenant.bucket.put(&name, &bytes));
@@ -32,9 +32,15 @@ fn after_a_load_a_pod_on_that_node_downloads_nothing() {
     let [pod] = tenant.start([Tenant::pod("reader", "datasets", "node2")]);
     files().for_each(|(name, bytes)| assert_same(&fs::read(pod.data.join(&name)).unwrap(), &bytes, &name));
     assert_eq!(tenant.bucket.downloaded(), size);
-    let stats = larder_e2e::larder(["stats".as_ref(), "--json".as_ref(), pod.data.as_os_str()]).text();
+    let stats = pod.larder("stats --json", "");
     let stats: serde_json::Value = serde_json::from_str(&stats).unwrap();
     assert_eq!([&stats["cache_hits"], &stats["cache_misses"]], [6, 0]);
+
+    // Only that node is warm, whatever the workers on the others hold, and the example's pod goes there.
+    wait_until("the label", || tenant.get("mount datasets")["status"]["warmNodes"] == json!(["node2"]));
+    let example = fs::read_to_string(root().join("examples/warm-placement.yaml")).unwrap();
+    tenant.with_file("apply", &example.replace("/default.", &format!("/{}.", tenant.namespace))).text();
+    assert_eq!(wait_for("the scheduler", || tenant.get("pod near-the-data")["spec"].get("nodeName").cloned()), "node2");
 
     // A change runs it again.
     tenant.patch("cacheload warm-train", json!({"spec": {"paths": ["other"], "nodeSelector": null}}));

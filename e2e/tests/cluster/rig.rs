@@ -3,11 +3,19 @@
 mod kubectl;
 mod larder;
 mod masters;
+mod own_cluster;
 mod tenant;
+mod wait;
+mod web_mock;
 mod workload;
 
-pub use kubectl::{cluster, condition, get, helm, is_running, items, kubectl, kubectl_with, root, text};
-pub use larder::{Larder, NODES, SYSTEM};
-pub use masters::{leader, status};
+pub use kubectl::{
+    cluster, condition, get, helm, is_running, items, kubectl, kubectl_with, mounts, root, state_dir, text,
+};
+pub use larder::{Larder, NODES, SYSTEM, TAINT, TAINTED};
+pub use masters::{leader, scrape, status, tls_file};
+pub use own_cluster::OwnCluster;
 pub use tenant::{Pod, Tenant};
+pub use wait::{wait_for, wait_until};
+pub use web_mock::WebMock;
 pub use workload::{Workload, in_parallel};

@@ -1,14 +1,13 @@
 //! Many claims at once.
 
-use larder_e2e::wait_until;
 use serde_json::Value;
 
-use crate::rig::{Larder, Tenant, is_running, items, leader};
+use crate::rig::{Larder, Tenant, is_running, items, leader, wait_until};
 
 #[test]
 fn two_hundred_claims_leak_nothing_though_the_operator_is_killed() {
     const CLAIMS: usize = 200;
-    let larder = Larder::installed();
+    let larder = Larder::alone();
     let tenant = Tenant::new("many");
     let volumes = || -> Vec<Value> {
         items("pv").into_iter().filter(|volume| volume["spec"]["claimRef"]["namespace"] == *tenant.namespace).collect()

@@ -2,12 +2,12 @@
 
 use std::{fs, time::Duration};
 
-use larder_e2e::{MIB, assert_same, pattern, wait_until};
+use larder_e2e::{MIB, assert_same, pattern};
 use serde_json::{Value, json};
 
 use crate::rig::{
     Larder, NODES, Pod, SYSTEM, Tenant, Workload, cluster, condition, get, in_parallel, is_running, kubectl, leader,
-    text,
+    mounts, text, wait_until,
 };
 
 fn pauses(what: &str, workloads: &[Workload]) {
@@ -66,11 +66,15 @@ fn closed_files_outlive_their_node_and_the_leader() {
     let tenant = Tenant::new("crash");
     let cached = pattern(100, 8 * MIB);
     tenant.bucket.put("cached", &cached);
+    tenant.bucket.put("invalidated", b"text");
     let mut pods = tenant.mounted("data", json!({"source": tenant.source()}));
+    tenant.apply([Tenant::cache_mount("unused", json!({}))]);
     let leading = leader(&larder).0;
     pods.sort_by_key(|pod| leading["spec"]["nodeName"] != *pod.node);
     let [victim, survivor, other] = pods;
-    victim.sh("md5sum cached; mkdir out; sync").text();
+    victim.sh("md5sum cached invalidated; mkdir out; sync").text();
+    wait_until("the copy", || victim.cached_bytes("invalidated") > 0);
+    tenant.start([Tenant::pod("left-over", "unused", &victim.node)]);
     let workloads = [Workload::start(&survivor)];
 
     tenant.bucket.outage(true);
@@ -83,11 +87,25 @@ fn closed_files_outlive_their_node_and_the_leader() {
     tenant.bucket.outage(false);
     wait_until("the uploads", || files().all(|(name, bytes)| tenant.bucket.get(&name) == Some(bytes)));
 
+    other.larder("invalidate", "invalidated");
     let reads = || tenant.bucket.requests().iter().filter(|request| request.uri.ends_with("/cached")).count();
     let before = reads();
     let returned = boot(&larder, &tenant, &victim.node);
     assert_same(&fs::read(returned.data.join("cached")).unwrap(), &cached, "the cached file");
     assert_eq!(reads(), before, "the cache is warm");
+    assert_eq!(returned.cached_bytes("invalidated"), 0, "but for what was invalidated meanwhile");
+
+    // The pods from before the crash leave nothing, and neither does the volume that only one of them used.
+    let dir = std::env::var("LARDER_KUBELET_DIR").unwrap_or("/var/lib/kubelet".into());
+    assert!(mounts(&victim.node).contains(&format!(" {dir}/plugins/csi.larderfs.io/mounts/default/")));
+    let old =
+        [&victim.name, "left-over"].map(|name| text(&tenant.get(&format!("pod {name}")), "/metadata/uid").to_owned());
+    tenant.kubectl(&format!("delete pod {} left-over", victim.name)).text();
+    let unused = text(&tenant.get("mount unused"), "/status/volume").to_owned();
+    wait_until("the leftovers to go", || {
+        let found = cluster(&format!("on {} ls {dir}/pods {dir}/plugins/csi.larderfs.io/mounts/default", victim.node));
+        old.iter().chain([&unused]).all(|name| !found.contains(name))
+    });
     workloads.into_iter().for_each(|workload| workload.verify(&returned));
     wait_until("the cluster to be redundant again", redundant);
 }
@@ -111,8 +129,26 @@ fn cutting_off_the_leader_loses_no_write() {
 }
 
 #[test]
+fn a_new_leader_needs_no_operator() {
+    let larder = Larder::with(3, 2);
+    let tenant = Tenant::new("unattended");
+    tenant.bucket.put("unvisited/file", b"from the source");
+    let [first, second, _] = tenant.mounted("data", json!({"source": tenant.source()}));
+    let workloads = [Workload::start(&first)];
+    larder.run_operator(false);
+    for _ in 0..2 {
+        larder.restart(&leader(&larder).0);
+        pauses("the leading master, with no operator", &workloads);
+    }
+    assert_eq!(second.sh("cat unvisited/file; echo new > written").text(), "from the source");
+    wait_until("the upload", || tenant.bucket.get("written").is_some());
+    workloads.into_iter().for_each(|workload| workload.verify(&second));
+    larder.run_operator(true);
+}
+
+#[test]
 fn losing_both_holders_is_told_and_new_pods_mount() {
-    let larder = Larder::installed();
+    let larder = Larder::alone();
     let tenant = Tenant::new("both");
     tenant.apply([Tenant::cache_mount("data", json!({}))]);
     let [old] = tenant.start([Tenant::pod("old", "data", "node2")]);
@@ -127,7 +163,7 @@ fn losing_both_holders_is_told_and_new_pods_mount() {
 
 #[test]
 fn with_no_master_reads_go_on_and_writes_wait() {
-    let larder = Larder::installed();
+    let larder = Larder::alone();
     let tenant = Tenant::new("down");
     tenant.bucket.put("dir/file", b"cached");
     let read_only = Tenant::cache_mount("fixed", json!({"source": tenant.source(), "readOnly": true}));
@@ -160,7 +196,7 @@ fn with_no_master_reads_go_on_and_writes_wait() {
 #[test]
 fn workers_or_not_three_nodes_download_a_file_once() {
     const SIZE: usize = 96 * MIB;
-    let larder = Larder::installed();
+    let larder = Larder::alone();
     let masters = larder.pods("master").len() as u32;
     let tenant = Tenant::new("once");
     [2, 0].iter().for_each(|workers| tenant.bucket.put(&format!("with-{workers}"), &pattern(*workers, SIZE)));

@@ -2,10 +2,9 @@
 
 use std::{thread::sleep, time::Duration};
 
-use larder_e2e::wait_until;
 use serde_json::{Value, json};
 
-use crate::rig::{Larder, SYSTEM, Tenant, condition, get, helm, is_running, items, kubectl, leader, text};
+use crate::rig::{Larder, SYSTEM, Tenant, condition, get, helm, is_running, items, kubectl, leader, text, wait_until};
 
 /// Requests to change the kinds of object that the operator keeps, by the API server's count.
 fn writes() -> Vec<String> {
@@ -22,7 +21,7 @@ fn writes() -> Vec<String> {
 
 #[test]
 fn drift_is_repaired_and_then_nothing_is_written() {
-    let larder = Larder::installed();
+    let larder = Larder::alone();
     let tenant = Tenant::new("drift");
     tenant.apply([Tenant::cache_mount("data", json!({"source": tenant.source()}))]);
     tenant.wait_ready("data");
@@ -50,7 +49,7 @@ fn drift_is_repaired_and_then_nothing_is_written() {
 
 #[test]
 fn faults_in_a_cluster_are_named_and_stay_there() {
-    let _larder = Larder::installed();
+    let _larder = Larder::alone();
     let tenant = Tenant::new("second");
     let node = json!({"nodeSelector": {"kubernetes.io/hostname": "node3"}});
     let spec = json!({"master": {"replicas": 2}, "worker": {"replicas": 0}, "cacheNode": node});

@@ -14,6 +14,17 @@ pub fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }
 
+/// Where `scripts/cluster` keeps the nodes' disks, as `NODE/disk`.
+pub fn state_dir() -> PathBuf {
+    std::env::var_os("LARDER_CLUSTER_DIR").map_or("/var/tmp/larder-cluster".into(), PathBuf::from)
+}
+
+/// A node's mount table.
+pub fn mounts(node: &str) -> String {
+    let init = fs::read_to_string(state_dir().join(node).join("pid")).unwrap();
+    fs::read_to_string(format!("/proc/{}/mounts", init.trim())).unwrap()
+}
+
 fn tool(program: &str, words: &str) -> Command {
     // Without it, kubectl would turn to whatever cluster this user has.
     assert!(std::env::var_os("LARDER_S3_DIR").is_some(), "no test cluster; run these tests through `make test`");

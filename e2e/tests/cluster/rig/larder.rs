@@ -1,40 +1,70 @@
 //! The one installation.
 
 use std::{
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
     thread,
     time::Instant,
 };
 
-use larder_e2e::wait_until;
 use serde_json::Value;
 
-use super::{cluster, condition, get, helm, is_running, items, kubectl, text};
+use super::{cluster, condition, get, helm, is_running, items, kubectl, text, wait_until};
 
 pub const SYSTEM: &str = "larder-system";
 pub const NODES: [&str; 3] = ["node1", "node2", "node3"];
+/// Outside the drills this node has this taint, from before Larder is installed.
+pub const TAINTED: &str = "node3";
+pub const TAINT: &str = "dedicated";
 
-static TURN: Mutex<()> = Mutex::new(());
+static TURN: RwLock<()> = RwLock::new(());
+/// Whether the installation is known to be fit for sharing.
+static PREPARED: Mutex<bool> = Mutex::new(false);
 
 /// A test's turn. If the test fails, this tells what Larder said, and undoes any sabotage.
 pub struct Larder {
     start: Instant,
-    _turn: MutexGuard<'static, ()>,
+    _shared: Option<RwLockReadGuard<'static, ()>>,
+    alone: Option<RwLockWriteGuard<'static, ()>>,
 }
 
 impl Larder {
-    /// Installed as the README says, unless it is there already.
-    pub fn installed() -> Self {
-        let larder = Self { _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner), start: Instant::now() };
-        if !helm(&format!("status larder -n {SYSTEM}")).success {
-            helm(&format!("install larder charts/larder -n {SYSTEM} --create-namespace")).text();
+    /// For a test that disturbs no other.
+    pub fn shared() -> Self {
+        let turn = TURN.read().unwrap_or_else(PoisonError::into_inner);
+        let mut prepared = PREPARED.lock().expect("Larder could not be installed");
+        let mut larder = Self { start: Instant::now(), _shared: Some(turn), alone: None };
+        if !std::mem::replace(&mut *prepared, true) {
+            kubectl(&format!("taint node {TAINTED} {TAINT}=tests:NoSchedule --overwrite")).text();
+            larder.install();
         }
-        larder.wait_ready();
         larder
     }
 
+    pub fn alone() -> Self {
+        let turn = TURN.write().unwrap_or_else(PoisonError::into_inner);
+        let mut larder = Self { start: Instant::now(), _shared: None, alone: Some(turn) };
+        *PREPARED.lock().expect("Larder could not be installed") = false;
+        // Fails if there is none.
+        kubectl(&format!("taint node {TAINTED} {TAINT}-"));
+        larder.install();
+        larder
+    }
+
+    /// As the README says, unless it is there already; but TTLs are checked every second.
+    fn install(&mut self) {
+        if !helm(&format!("status larder -n {SYSTEM}")).success {
+            let checker = "defaultCluster.spec.master.ttlChecker";
+            let mut values = format!("{checker}.interval=1s,{checker}.bucketInterval=1s");
+            values.extend(std::env::var("LARDER_KUBELET_DIR").map(|dir| format!(",kubeletDir={dir}")));
+            helm(&format!("install larder charts/larder -n {SYSTEM} --create-namespace --set {values}")).text();
+        }
+        self.wait_ready();
+        eprintln!("Larder was ready after {:.0?}", self.start.elapsed());
+        self.start = Instant::now();
+    }
+
     pub fn with(masters: u32, workers: u32) -> Self {
-        let larder = Self::installed();
+        let larder = Self::alone();
         larder.scale(masters, workers);
         larder
     }
@@ -59,10 +89,12 @@ impl Larder {
         wait_until("Larder to be ready", || ready(&get("cachecluster default")) && self.pods("").iter().all(settled));
     }
 
-    /// Of one component, or of all.
+    /// Of one component, or of all; without those of the tests' own CacheClusters.
     pub fn pods(&self, component: &str) -> Vec<Value> {
         let is = if component.is_empty() { "" } else { "=" };
-        items(&format!("pods -n {SYSTEM} -l app.kubernetes.io/component{is}{component}"))
+        let mut pods = items(&format!("pods -n {SYSTEM} -l app.kubernetes.io/component{is}{component}"));
+        pods.retain(|pod| ["", "default"].contains(&text(pod, "/metadata/labels/larderfs.io~1cluster")));
+        pods
     }
 
     pub fn pod_on(&self, component: &str, node: &str) -> Value {
@@ -100,15 +132,17 @@ impl Larder {
 
 impl Drop for Larder {
     fn drop(&mut self) {
-        eprintln!("took {:.0?}", self.start.elapsed());
+        eprintln!("{} took {:.0?}", thread::current().name().unwrap_or_default(), self.start.elapsed());
         if !thread::panicking() {
             return;
         }
-        for node in NODES {
-            cluster(&format!("heal {node}"));
-            cluster(&format!("boot {node}"));
+        if self.alone.is_some() {
+            for node in NODES {
+                cluster(&format!("heal {node}"));
+                cluster(&format!("boot {node}"));
+            }
+            kubectl(&format!("scale -n {SYSTEM} deployment/larder-operator --replicas=2"));
         }
-        kubectl(&format!("scale -n {SYSTEM} deployment/larder-operator --replicas=2"));
         for what in ["cacheclusters,cachemounts,pods -A -o wide", "events -A --field-selector=type=Warning"] {
             eprintln!("{}", String::from_utf8_lossy(&kubectl(&format!("get {what}")).stdout));
         }

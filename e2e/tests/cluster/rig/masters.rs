@@ -1,22 +1,31 @@
-//! Asks the masters, as the operator does.
+//! Asks Larder's pods, as the operator does.
 
-use std::time::Duration;
+use std::{process::Command, time::Duration};
 
-use larder_e2e::wait_for;
+use larder_e2e::run;
 use larder_protocol::{
     net::{Network, Pem},
     pb::{StatusReply, StatusRequest, admin_client::AdminClient},
 };
 use serde_json::Value;
 
-use super::{Larder, SYSTEM, kubectl_with, text};
+use super::{Larder, SYSTEM, kubectl_with, text, wait_for};
+
+/// Of a CacheCluster's Secret.
+pub fn tls_file(cluster: &str, name: &str) -> String {
+    let template = format!("go-template={{{{index .data \"{name}\" | base64decode}}}}");
+    kubectl_with(&format!("get secret -n {SYSTEM} larder-{cluster}-tls -o"), &[&template]).text()
+}
+
+/// The metrics of any of Larder's pods.
+pub fn scrape(pod: &Value) -> String {
+    let url = format!("http://{}:7480/metrics", text(pod, "/status/podIP"));
+    run(Command::new("curl").args(["-fsS", "--noproxy", "*", &url])).text()
+}
 
 /// The leading master's pod, and what it says.
 pub fn leader(larder: &Larder) -> (Value, StatusReply) {
-    let file = |name: &str| {
-        let template = format!("go-template={{{{index .data \"{name}\" | base64decode}}}}");
-        kubectl_with(&format!("get secret -n {SYSTEM} larder-default-tls -o"), &[&template]).text().into_bytes()
-    };
+    let file = |name| tls_file("default", name).into_bytes();
     let pem = Pem { authority: file("ca.crt"), certificate: file("tls.crt"), key: file("tls.key") };
     let network = Network::with_tls(pem).unwrap();
     wait_for("a leader", || {

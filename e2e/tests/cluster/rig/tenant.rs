@@ -5,10 +5,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use larder_e2e::{Bucket, Outcome, wait_for, wait_until};
+use larder_e2e::{Bucket, Outcome};
 use serde_json::{Value, json};
 
-use super::{NODES, cluster, condition, get, items, kubectl, kubectl::with_file, kubectl_with, text};
+use super::{
+    NODES, TAINT, condition, get, items, kubectl, kubectl::with_file, kubectl_with, mounts, text, wait_for, wait_until,
+};
 
 /// Deleted with all that is in it when dropped.
 pub struct Tenant {
@@ -94,6 +96,7 @@ impl Tenant {
         });
         let spec = json!({
             "nodeSelector": {"kubernetes.io/hostname": node},
+            "tolerations": [{"key": TAINT, "operator": "Exists"}],
             "restartPolicy": "Never",
             "automountServiceAccountToken": false,
             "containers": [container],
@@ -146,7 +149,7 @@ impl Tenant {
         ))
         .text();
         wait_until("the pods' mounts to go", || {
-            let mounts = NODES.map(|node| cluster(&format!("on {node} cat /proc/self/mounts"))).concat();
+            let mounts = NODES.map(mounts).concat();
             pods.split_whitespace().all(|uid| !mounts.contains(uid))
         });
     }
@@ -174,6 +177,24 @@ impl Drop for Tenant {
 }
 
 impl Pod {
+    /// A command of `larder`, given a path in /data.
+    #[track_caller]
+    pub fn larder(&self, words: &str, path: &str) -> String {
+        larder_e2e::larder(words.split(' ').map(PathBuf::from).chain([self.data.join(path)])).text()
+    }
+
+    /// On the pod's node.
+    #[track_caller]
+    pub fn cached_bytes(&self, path: &str) -> u64 {
+        serde_json::from_str::<Value>(&self.larder("status --json", path)).unwrap()["cached_bytes"].as_u64().unwrap()
+    }
+
+    /// The size that `df` shows, and what is free of it, in KiB.
+    #[track_caller]
+    pub fn space(&self) -> String {
+        self.sh("df -k . | awk 'END { printf \"%s %s\", $(NF - 4), $(NF - 2) }'").text()
+    }
+
     /// Runs a script in the pod, in /data.
     #[track_caller]
     pub fn sh(&self, script: &str) -> Outcome {
