@@ -3,12 +3,50 @@
 #![allow(unsafe_code)]
 
 use std::{
+    alloc::{GlobalAlloc, Layout, System},
     io,
     ops::Range,
     os::fd::{AsRawFd, BorrowedFd, RawFd},
 };
 
 use fuser::{FileHandle, FopenFlags, ReplyOpen};
+
+use crate::fuse::MAX_WRITE;
+
+/// fuser takes this many zeros, and a page more, as each of its threads' buffer for requests.
+const FUSER_BUFFER: usize = 16 << 20;
+const PAGE: usize = 4096;
+
+/// The system's, but the part of fuser's buffers that requests can reach is there from the start.
+///
+/// If the process is killed while the kernel faults such a page in, that request fails with EIO and is never resent.
+struct Allocator;
+
+#[global_allocator]
+static ALLOCATOR: Allocator = Allocator;
+
+// SAFETY: each call is passed on as it came. The writes are of zeros, within a new block of zeros.
+unsafe impl GlobalAlloc for Allocator {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        unsafe { System.dealloc(block, layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        unsafe { System.realloc(block, layout, size) }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        let block = unsafe { System.alloc_zeroed(layout) };
+        if layout.size() >= FUSER_BUFFER && !block.is_null() {
+            (0..=MAX_WRITE as usize + PAGE).step_by(PAGE).for_each(|at| unsafe { block.add(at).write_volatile(0) });
+        }
+        block
+    }
+}
 
 /// `_IOW(229, 2, uint32_t)`
 const BACKING_CLOSE: libc::Ioctl = 0x4004_e502;
@@ -47,8 +85,8 @@ pub fn start_writeback(file: BorrowedFd<'_>, bytes: Range<u64>) -> io::Result<()
 
 /// Has large buffers mapped afresh, so that they cost only the pages that are used.
 ///
-/// fuser takes 16 MiB of zeros for each thread of each mount. Left to itself, glibc serves that size from the heap once
-/// one has been freed, and clears it by hand. Smaller buffers are still recycled without page faults.
+/// Left to itself, glibc serves fuser's from the heap once one has been freed, and clears them by hand. Smaller buffers
+/// are still recycled without page faults.
 pub fn map_large_buffers() {
     #[cfg(target_env = "gnu")]
     // SAFETY: these take no pointers, and lock the heap.
@@ -64,5 +102,26 @@ pub fn trim_heap() {
     // SAFETY: as above.
     unsafe {
         libc::malloc_trim(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+
+    #[test]
+    fn a_request_buffer_is_resident_as_far_as_a_request_reaches() {
+        let buffer = std::hint::black_box(vec![0u8; FUSER_BUFFER + PAGE]);
+        let pages = std::fs::File::open("/proc/self/pagemap").unwrap();
+        // SAFETY: it takes no pointers.
+        let size = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let is_present = |at: usize| {
+            let (mut entry, page) = ([0; 8], (buffer.as_ptr().addr() + at) / size);
+            pages.read_exact_at(&mut entry, page as u64 * 8).unwrap();
+            u64::from_ne_bytes(entry) >> 63 == 1
+        };
+        assert!((0..MAX_WRITE as usize + PAGE).step_by(512).all(is_present));
     }
 }

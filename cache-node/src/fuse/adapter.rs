@@ -18,13 +18,12 @@ use fuser::{
 use rustix::thread::CapabilitySet;
 
 use super::{
-    Crew, Device,
+    Crew, Device, MAX_WRITE,
     convert::{self, caller, text},
     reply::{add, add_plus, created, data, done, entry, errno, opened, stat, written, xattr},
 };
 use crate::fs::{Change, Mount, NewFile};
 
-const MAX_WRITE: u32 = 1 << 20;
 const BLOCK: u32 = 4096;
 
 pub struct Adapter {

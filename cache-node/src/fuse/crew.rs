@@ -1,7 +1,10 @@
 //! Which thread carries out a request: the one that took it from the kernel, for as long as that is cheaper.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     task::{Context, Wake, Waker},
     thread::{self, Thread},
     time::{Duration, Instant},
@@ -14,8 +17,14 @@ use crate::blocking;
 /// Long enough for a call to the master. Beside a longer wait, a change of threads costs nothing.
 const STAY: Duration = Duration::from_millis(5);
 
+/// Each thread holds the memory for the largest request, so once all mounts have this many, further ones get only two.
+const MANY: usize = 64;
+
+static HIRED: AtomicUsize = AtomicUsize::new(0);
+
 pub struct Crew {
     pub runtime: Handle,
+    pub threads: usize,
     /// One thread always goes on taking requests.
     spare: Semaphore,
 }
@@ -28,9 +37,21 @@ impl Wake for Unpark {
     }
 }
 
+impl Drop for Crew {
+    fn drop(&mut self) {
+        HIRED.fetch_sub(self.threads, Relaxed);
+    }
+}
+
 impl Crew {
-    pub fn new(runtime: Handle, threads: usize) -> Self {
-        Self { runtime, spare: Semaphore::new(threads - 1) }
+    pub fn hire(runtime: Handle) -> Self {
+        let most = if HIRED.load(Relaxed) < MANY { 8 } else { 2 };
+        Self::new(runtime, thread::available_parallelism().map_or(2, usize::from).clamp(2, most))
+    }
+
+    fn new(runtime: Handle, threads: usize) -> Self {
+        HIRED.fetch_add(threads, Relaxed);
+        Self { runtime, threads, spare: Semaphore::new(threads - 1) }
     }
 
     /// For what is mostly answered from memory: it starts on this thread, and moves to the runtime if it waits.

@@ -22,6 +22,8 @@ use tokio::runtime::Handle;
 
 use crate::{fs::Mount, sys};
 
+pub const MAX_WRITE: u32 = 1 << 20;
+
 /// Starts answering the kernel, and calls `ended` once it has been unmounted. Blocks briefly.
 ///
 /// fuser expects to see INIT, which the kernel sends once. So it is replayed to fuser over a socket, and the real
@@ -40,9 +42,8 @@ pub fn serve(
     let mut config = Config::default();
     // A clone of the descriptor would abort its requests when this process dies.
     config.clone_fd = false;
-    let threads = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8);
-    config.n_threads = Some(threads);
-    let crew = Crew::new(runtime, threads);
+    let crew = Crew::hire(runtime);
+    config.n_threads = Some(crew.threads);
     let session = Session::from_fd(Adapter { mount, device: device.clone(), crew }, theirs, SessionACL::All, config)?;
 
     let mut reply = [0; 256];
