@@ -26,6 +26,8 @@ pub struct Handle {
     pub reader: Mutex<Option<Arc<Reader>>>,
     /// It has written, so its `close` must publish.
     pub wrote: AtomicBool,
+    /// A running program has it open.
+    pub executes: AtomicBool,
     pub trail: Arc<tokio::sync::Mutex<Trail>>,
 }
 
@@ -42,6 +44,7 @@ impl Handle {
             placement,
             reader: None.into(),
             wrote: false.into(),
+            executes: false.into(),
             trail: Arc::default(),
         }
     }

@@ -19,6 +19,9 @@ use crate::{
     volume::{Access, Edit},
 };
 
+/// Among the flags of the open that `execve` makes.
+const FMODE_EXEC: i32 = 0x20;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Io {
     /// Through the page cache, whose pages are still good if `keep`.
@@ -51,6 +54,10 @@ impl Mount {
             self.volume.check_writable()?;
         }
         self.check_name(caller, node)?;
+        // With this mix of flags, the kernel would refuse only after we had emptied the program.
+        if truncate && flags & libc::O_ACCMODE == libc::O_RDONLY && self.is_running(node) {
+            return Err(Error::from_errno(libc::ETXTBSY));
+        }
         self.undo_open(caller).await;
         let mut inode = self.inode(ino).await?.value;
         let placement = self.volume.placement(&inode).await;
@@ -59,6 +66,7 @@ impl Mount {
             inode = self.checked_inode(ino).await?;
         }
         let (handle, opened) = self.attach(caller, node, &inode, flags, placement)?;
+        handle.executes.store(flags & FMODE_EXEC != 0, Relaxed);
         let prepared = async {
             if drop_privileges {
                 self.drop_privileges(ino).await?;
@@ -74,6 +82,10 @@ impl Mount {
             return Err(error);
         }
         Ok(opened)
+    }
+
+    fn is_running(&self, node: NodeId) -> bool {
+        self.handles.lock().open.values().any(|handle| handle.node == node && handle.executes.load(Relaxed))
     }
 
     /// The inode after the master has compared it with the source.

@@ -183,6 +183,11 @@ os.utime("sparse", ns=(1, 2))
 now = os.stat("sparse")
 assert (now.st_uid, now.st_gid, stat.S_IMODE(now.st_mode), now.st_mtime_ns) == (1234, 5678, 0o755, 2)
 assert os.statvfs(".").f_bavail > 0
+subprocess.check_call(["cp", "/bin/sleep", "."])
+running = subprocess.Popen(["./sleep", "600"])
+refusal = errno_of(os.open, "sleep", os.O_RDONLY | os.O_TRUNC)
+running.kill()
+assert (refusal, os.path.getsize("sleep")) == (errno.ETXTBSY, os.path.getsize("/bin/sleep"))
 "#;
     python("corners", script);
 }
