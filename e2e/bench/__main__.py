@@ -25,6 +25,7 @@ def parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--larder", default="target/release/larder", metavar="BINARY")
+    add("--flags", type=str.split, default=[], metavar="WORDS", help="for `larder mount`, as in --flags=--read-only")
     add("--only", type=words, default=MOUNTS, metavar="MOUNT,...", help=f"some of {','.join(MOUNTS)}")
     add("--part", choices=["table", "work"], help="only the table, or only the real work")
     add("--rows", type=words, default=[""], metavar="WORD,...", help="only rows whose titles have one of these")
@@ -71,12 +72,13 @@ def measure(args: argparse.Namespace) -> Results:
         raise SystemExit("there is no S3 server; run this through `make bench`")
     os.environ.update(s3.ENVIRONMENT)
     measured = Results(version=results.VERSION, scale=args.scale, runs=[], work={})
+    larder = [args.larder, *args.flags]
     if args.table:
-        for runs in table.measure(args.table, args.runs, args.scale, args.only, args.larder):
+        for runs in table.measure(args.table, args.runs, args.scale, args.only, larder):
             measured["runs"] = runs
             save(measured, args)  # A later failure loses nothing.
     if args.work:
-        for title, result in work.measure(args.work, args.scale, args.only, args.larder, args.deadline):
+        for title, result in work.measure(args.work, args.scale, args.only, larder, args.deadline):
             measured["work"][title] = result
             save(measured, args)
     return measured

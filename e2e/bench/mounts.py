@@ -77,8 +77,9 @@ class Mount:
 
 
 class Site:
-    def __init__(self, prefix: str, names: list[str], larder: str) -> None:
-        self.prefix, self.names, self.larder = prefix, names, larder
+    def __init__(self, prefix: str, names: list[str], larder: list[str]) -> None:
+        """`larder` is the binary, and any further flags for its mounts."""
+        self.prefix, self.names, self.larder, self.flags = prefix, names, larder[0], larder[1:]
         self.home = Path(tempfile.mkdtemp())  # scripts/local removes it.
         self.disk = self.home / "disk"
         self.disk.mkdir()
@@ -95,7 +96,7 @@ class Site:
 
     def command(self, name: str, root: Path, cache: Path, juicefs: Path) -> list[str]:
         options = {
-            "larder": f"--option endpoint={s3.SLOW} --cache-size 20GiB",
+            "larder": f"--option endpoint={s3.SLOW} --cache-size 20GiB {' '.join(self.flags)}",
             "juicefs": "--no-usage-report --backup-meta 0 --writeback --max-fuse-io 1M --attr-cache 60"
             " --entry-cache 60 --dir-entry-cache 60 --open-cache 60 --readdir-cache",
             "rclone": f"--s3-endpoint {s3.SLOW} --vfs-cache-mode full --attr-timeout 60s --use-server-modtime"

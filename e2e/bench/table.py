@@ -21,7 +21,7 @@ WARM_ROUNDS = 3
 PAUSE, TURN = 60, 300
 
 
-def measure(rows: list[Row], count: int, scale: float, names: list[str], larder: str) -> Iterator[list[Run]]:
+def measure(rows: list[Row], count: int, scale: float, names: list[str], larder: list[str]) -> Iterator[list[Run]]:
     """Yields the runs so far, after each row."""
     jobs, site = Jobs(scale), Site(PREFIX, names, larder)
     if any(row.reads == "small" for row in rows):

@@ -42,7 +42,7 @@ WORKLOADS = [
 
 
 def measure(
-    workloads: list[Workload], scale: float, names: list[str], larder: str, deadline: float
+    workloads: list[Workload], scale: float, names: list[str], larder: list[str], deadline: float
 ) -> Iterator[tuple[str, Work]]:
     """Yields a workload's figures so far, after each mount."""
     start, site = time.monotonic(), Site(PREFIX, names, larder)
