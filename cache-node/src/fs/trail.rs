@@ -50,9 +50,6 @@ impl Mount {
     }
 
     fn has_second_copy(&self, handle: &Handle) -> bool {
-        if std::env::var_os("NO_TRAIL").is_some() {
-            return false;
-        }
         let alone = self.handles.lock().nodes.get(&handle.node).is_some_and(|node| node.opens.len() == 1);
         let cached = handle.placement.cache == CacheUse::Keep && self.passes_through();
         alone && cached && handle.access == Access::Read

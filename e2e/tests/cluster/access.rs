@@ -32,7 +32,8 @@ fn namespaces_folders_and_the_clusters_identity_are_open_only_as_access_says() {
     let literals: String = keys.split(' ').map(|key| format!(" --from-literal={key}")).collect();
     kubectl(&format!("create secret generic -n {SYSTEM} {}{literals}", own.name)).text();
     wait_until("the cluster's objects", || items(&own.its("statefulsets,daemonsets")).len() == 3);
-    kubectl(&format!("set env --from=secret/{} {}", own.name, own.its("statefulsets,daemonsets"))).text();
+    let sets = kubectl(&format!("get -o name {}", own.its("statefulsets,daemonsets"))).text();
+    kubectl(&format!("set env -n {SYSTEM} --from=secret/{} {sets}", own.name)).text();
 
     // Our own server on a link-local address, inside the test cluster's network, and one that redirects there.
     sh(root.path(), "ip -n larder-control address replace 169.254.7.7/32 dev br0");

@@ -21,7 +21,8 @@ fn values_reach_the_manifests_and_bad_ones_are_named() {
     let object = |name: &str| -> Value {
         fs::write(&rendered, template(&format!("-s templates/{name}.yaml")).text()).unwrap();
         let json = kubectl(&format!("create --dry-run=client -o json -f {}", rendered.path().display())).text();
-        serde_json::Deserializer::from_str(&json).into_iter().last().unwrap().unwrap()
+        let mut objects = serde_json::Deserializer::from_str(&json).into_iter::<Value>().map(Result::unwrap);
+        objects.find(|it| ["Deployment", "DaemonSet", "NetworkPolicy"].contains(&text(it, "/kind"))).unwrap()
     };
     for (name, flag) in [("operator", "--image-pull-secret=pull"), ("csi", "--kubelet-dir=/srv/k 0s")] {
         let pod = &object(name)["spec"]["template"]["spec"];

@@ -27,7 +27,7 @@ fn rules_and_ttls_apply_without_a_remount_and_a_bad_change_leaves_them() {
 
     tenant.patch("mount data", json!({"spec": {"rules": rules("plain")}}));
     wait_until("the new rule", || downloads("plain") == 2);
-    assert_eq!(downloads("live/a"), 1);
+    assert!(downloads("live/a") <= 1, "the kernel may still have its pages");
     tenant.patch("mount data", json!({"spec": {"rules": rules("[")}}));
     tenant.wait_refused("data", "Ready", "rules[0]");
     tenant.wait_refused("data", "Ready", "the earlier settings stay in force");

@@ -75,7 +75,7 @@ fn it_changes_between_mounts() {
         mount.flags.retain(|flag| !flag.starts_with("--skip-open") && !flag.starts_with("--read-only"));
         mount.flags.extend([format!("--skip-open={skips}"), format!("--read-only={skips}")]);
         mount.start();
-        assert_eq!(mount.read("file"), b"written");
-        assert_eq!(mount.counter("passthrough_opens"), u64::from(!skips));
+        assert_eq!([mount.read("file"), mount.read("file")], [b"written"; 2]);
+        assert_eq!(mount.counter("cache_hits"), if skips { 1 } else { 2 });
     }
 }

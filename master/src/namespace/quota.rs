@@ -161,6 +161,6 @@ mod tests {
         fs.nodes.pinned.insert(file.ino);
         fs.mutate(remove(claim, "open", false)).unwrap();
         fs.mutate(remove(ROOT, "claim", true)).unwrap();
-        fs.mutate(publish(&file, 60)).unwrap();
+        assert_eq!(fs.change(|txn| txn.quota_at(file.ino)), (0, 0));
     }
 }

@@ -1,7 +1,7 @@
 //! Notifications that the holder writes to the kernel on the server's behalf.
 //!
-//! Dropping a name or a page waits, uninterruptibly, for a lock that a request to the server may hold. A server that was killed
-//! in that wait would never end, and so no successor could answer the request.
+//! Dropping a name or a page waits, uninterruptibly, for a lock that a request to the server may hold. A server that
+//! was killed in that wait would never end, and so no successor could answer the request.
 
 use std::{
     collections::HashMap,
