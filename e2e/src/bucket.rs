@@ -59,7 +59,7 @@ impl Bucket {
 
     fn path(&self, key: &str) -> String {
         let escape = |byte: u8| match byte {
-            b'/' | b'-' | b'.' | b'_' | b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' => char::from(byte).into(),
+            b'/' | b'-' | b'.' | b'_' | b'~' | b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' => char::from(byte).into(),
             _ => format!("%{byte:02X}"),
         };
         format!("/{}/{}", self.prefix, key.bytes().map(escape).collect::<String>())

@@ -5,11 +5,15 @@
 mod bucket;
 mod command;
 mod data;
+mod flat_bucket;
 mod mount;
+mod proxy;
 mod wait;
 
 pub use bucket::{Bucket, Request};
 pub use command::{Outcome, larder, larder_binary, run, sh};
 pub use data::{MIB, assert_same, pattern};
+pub use flat_bucket::FlatBucket;
 pub use mount::{Mount, NOBODY};
+pub use proxy::{Call, Delivery, Kind, Proxy, Reply};
 pub use wait::{DEADLINE, wait_for, wait_until};

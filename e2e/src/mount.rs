@@ -59,6 +59,18 @@ impl Mount {
         Self::new(&bucket.url(), &[&["--option", &format!("endpoint={}", bucket.endpoint())], flags].concat())
     }
 
+    /// A volume that lives in the cache alone. Not started yet.
+    pub fn without_source(flags: &[&str]) -> Self {
+        Self::configured(b"apiVersion: larderfs.io/v1alpha1\nkind: CacheMount\nspec: {}\n", flags)
+    }
+
+    /// From a CacheMount in a file. Not started yet.
+    pub fn configured(file: &[u8], flags: &[&str]) -> Self {
+        let mount = Self::new("--config=mount.yaml", flags);
+        fs::write(mount.scratch("mount.yaml"), file).unwrap();
+        mount
+    }
+
     /// Runs it, and the commands that talk to it, without root.
     pub fn as_nobody(mut self) -> Self {
         // The build folder may be closed to other users.

@@ -52,8 +52,8 @@ pub(crate) fn temporary_prefix(key: &str) -> String {
 /// Refuses a new name that would not come back from the source as it went in.
 pub(crate) fn check(scheme: Scheme, root: &str, parent_key: &str, name: &str) -> Result<()> {
     let altered = || match scheme {
-        Scheme::File => None,
-        // Listings are XML, which can't carry them.
+        Scheme::File | Scheme::S3 => None,
+        // Their listings are XML, which can't carry them.
         _ if name.contains(|c: char| c.is_ascii_control()) => Some("it has a control character"),
         Scheme::Azblob if name.ends_with('.') || name.contains('\\') => {
             Some("Azure drops a final dot, and turns a backslash into a slash")
@@ -93,7 +93,7 @@ mod tests {
     fn new_names_must_survive_the_source() {
         let errno = |scheme, parent: &str, name: &str| check(scheme, "root/", parent, name).err().map(|e| e.errno);
         assert_eq!(errno(Scheme::S3, "a/", "b "), None);
-        assert_eq!(errno(Scheme::S3, "a/", "b\r"), Some(libc::EINVAL));
+        assert_eq!(errno(Scheme::Azblob, "a/", "b\r"), Some(libc::EINVAL));
         assert_eq!(errno(Scheme::File, "a/", "b\r"), None);
         assert_eq!(errno(Scheme::Azblob, "", "b."), Some(libc::EINVAL));
         assert_eq!(errno(Scheme::File, "", ".larder-upload-1"), Some(libc::EINVAL));

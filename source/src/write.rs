@@ -11,8 +11,8 @@ use larder_protocol::{
 
 use crate::{ByteStream, Source, address::Scheme, names, same_version, source::Backend, version::stale};
 
-/// Each lost race with another writer takes one.
-const ROUNDS: usize = 4;
+/// Each lost race with another writer takes one, and so does each answer that leaves the outcome open.
+const ROUNDS: usize = 6;
 
 /// Bytes to store.
 pub struct Payload<'a> {
@@ -37,6 +37,18 @@ pub(crate) enum Condition {
     Absent,
     Version(Object),
     Any,
+}
+
+/// What came of one try at a write.
+#[derive(PartialEq)]
+pub(crate) enum Attempt {
+    Stored(Object),
+    /// As if the condition did not hold.
+    Refused,
+    /// The server says that it has no such condition.
+    Unsupported,
+    /// Only a look at the key can tell.
+    Unconfirmed,
 }
 
 /// What is at a key.
@@ -88,49 +100,59 @@ impl Source {
             None => Condition::Absent,
         };
         let server_checks = matches!(&self.backend, Backend::Remote(remote) if remote.checks_cheaply(payload.size));
-        let mut refused = None;
+        let mut earlier: Vec<(Condition, Attempt)> = Vec::new();
         for _ in 0..ROUNDS {
             let mut condition = wanted.clone();
-            if repeat || refused.is_some() || !server_checks {
+            if repeat || !earlier.is_empty() || !server_checks {
+                let may_be_done = matches!(earlier.last(), Some((_, Attempt::Unconfirmed)));
                 match self.occupant(key).await? {
                     Occupant::File { object, tag: Some(tag) } if tag == payload.tag && object.size == payload.size => {
                         return Ok(Written::Stored(object));
                     }
                     Occupant::Directory => return Ok(Written::Conflict),
-                    occupant if wanted.admits(&occupant) => {}
-                    Occupant::Nothing => condition = Condition::Absent,
-                    Occupant::File { object, .. } => {
-                        let is_ours = self.holds(&object, payload, from).await?;
-                        return Ok(if is_ours { Written::Stored(object) } else { Written::Conflict });
+                    Occupant::Nothing if wanted != Condition::Any => condition = Condition::Absent,
+                    Occupant::Nothing => {}
+                    ref occupant @ Occupant::File { ref object, .. } => {
+                        let admitted = wanted.admits(occupant);
+                        if (may_be_done || !admitted) && self.holds(object, payload, from).await? {
+                            return Ok(Written::Stored(object.clone()));
+                        } else if !admitted {
+                            return Ok(Written::Conflict);
+                        }
                     }
                 }
             }
-            // It holds, and yet it was refused: this server has no such condition, so the look above must do.
-            if refused.as_ref() == Some(&condition) {
-                condition = Condition::Any;
+            // One refusal of a condition that holds may come of a race, or of an upload that the server forgot.
+            // After two, this server has no such condition, and the look above must do.
+            let count =
+                |outcome| earlier.iter().filter(|(tried, came)| *tried == condition && *came == outcome).count();
+            let checked = count(Attempt::Unsupported) == 0 && count(Attempt::Refused) < 2;
+            match self.attempt(key, checked.then_some(&condition), payload, from).await? {
+                Attempt::Stored(object) => return Ok(Written::Stored(object)),
+                outcome => earlier.push((condition, outcome)),
             }
-            if let Some(object) = self.attempt(key, &condition, payload, from).await? {
-                return Ok(Written::Stored(object));
-            }
-            refused = Some(condition);
         }
-        Err(Error::io(format!("can't write {key:?}: the source keeps refusing it as changed; stop its other writer")))
+        let why = "the source keeps refusing it, or does not show it afterwards";
+        Err(Error::io(format!("can't write {key:?}: {why}; stop its other writer, or check the endpoint")))
     }
 
-    /// None if the condition was refused.
+    /// With no `condition`, the server is asked to check nothing at all.
     async fn attempt(
         &self,
         key: &str,
-        condition: &Condition,
+        condition: Option<&Condition>,
         payload: &Payload<'_>,
         from: Option<&Object>,
-    ) -> Result<Option<Object>> {
+    ) -> Result<Attempt> {
+        let (checked, condition) = (condition.is_some(), condition.unwrap_or(&Condition::Any));
         match (&self.backend, from) {
             (Backend::Remote(remote), Some(from)) if remote.can_copy(from.size) => {
-                remote.copy(from, key, condition).await
+                remote.copy(from, checked, key, condition).await
             }
             (Backend::Remote(remote), _) => remote.put(key, condition, payload).await,
-            (Backend::Directory(directory), _) => directory.put(key, condition, payload, from).await,
+            (Backend::Directory(directory), _) => {
+                Ok(directory.put(key, condition, payload, from).await?.map_or(Attempt::Refused, Attempt::Stored))
+            }
         }
     }
 

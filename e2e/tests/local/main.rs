@@ -1,12 +1,15 @@
 //! Tests on one machine, of `larder mount` and of the sources. `scripts/local` gives them an S3 server.
 
 mod bad_input;
+mod bad_source;
 mod cache_faults;
 mod crashes;
 mod csi;
 mod descriptors;
 mod faults;
+mod foreign_keys;
 mod loading;
+mod posix;
 mod prediction;
 mod programs;
 mod reading;

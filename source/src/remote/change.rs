@@ -3,22 +3,29 @@
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use larder_protocol::{Result, now, pb::Object};
+use http::Method;
+use larder_protocol::{Result, pb::Object};
 use opendal::{
     ErrorKind, Metadata,
     options::{CopyOptions, DeleteOptions},
     raw::{
         OpCopy, OpCreateDir, OpDelete, Service,
         oio::{Copy as _, Delete},
+        parse_content_length,
     },
 };
 
-use super::{Remote, failure::status, retry::retry, upload::PART};
+use super::{
+    Remote,
+    failure::status,
+    retry::{Backoff, retry},
+    upload::{MAX_PARTS, PART},
+};
 use crate::{
     address::Scheme,
     same_version,
     version::stale,
-    write::{Condition, Occupant},
+    write::{Attempt, Condition, Occupant},
 };
 
 /// The user metadata that holds a payload's tag. Azure allows no dash in it, and some proxies drop an underscore.
@@ -52,7 +59,8 @@ impl Precondition {
 
 /// The condition did not hold, or the server has no such condition.
 fn is_refusal(error: &opendal::Error) -> bool {
-    matches!(error.kind(), ErrorKind::ConditionNotMatch | ErrorKind::AlreadyExists) || status(error) == Some(501)
+    matches!(error.kind(), ErrorKind::ConditionNotMatch | ErrorKind::AlreadyExists)
+        || matches!(status(error), Some(412 | 501))
 }
 
 impl Remote {
@@ -76,34 +84,34 @@ impl Remote {
         })
     }
 
-    /// Describes what a write made. None if its condition was refused.
-    pub(super) async fn stored(
-        &self,
-        key: &str,
-        size: u64,
-        answer: opendal::Result<Metadata>,
-    ) -> Result<Option<Object>> {
+    /// Describes what a write made. A proxy's page can pass for success, so an answer counts only if it is borne out.
+    pub(super) async fn stored(&self, key: &str, size: u64, answer: opendal::Result<Metadata>) -> Result<Attempt> {
         let made = match answer {
             Ok(metadata) => Object { size, ..self.object(key, &metadata) },
-            Err(error) if is_refusal(&error) => return Ok(None),
+            Err(error) if status(&error) == Some(501) => return Ok(Attempt::Unsupported),
+            Err(error) if is_refusal(&error) => return Ok(Attempt::Refused),
+            // An upload is gone once it is complete, also when the answer that said so was lost.
+            Err(error)
+                if ["NoSuchUpload", "ConditionalRequestConflict"].iter().any(|it| error.message().contains(it)) =>
+            {
+                return Ok(Attempt::Unconfirmed);
+            }
             Err(error) => return Err(self.wording.failure("write", key, &error)),
         };
         if !made.etag.is_empty() && made.mtime != 0 && self.scheme != Scheme::S3 {
-            return Ok(Some(made));
+            return Ok(Attempt::Stored(made));
         }
-        match self.stat(key).await? {
-            Some(found) if found.size == size && (made.etag.is_empty() || made.etag == found.etag) => Ok(Some(found)),
-            // It has been replaced already, which the next listing will show.
-            _ => Ok(Some(Object { mtime: now(), ..made })),
-        }
+        let size_must_do = made.etag.is_empty() && self.scheme != Scheme::S3;
+        let is_made = |found: &Object| found.size == size && (size_must_do || made.etag == found.etag);
+        Ok(self.stat(key).await?.filter(is_made).map_or(Attempt::Unconfirmed, Attempt::Stored))
     }
 
     pub fn can_copy(&self, size: u64) -> bool {
         self.service.capability().copy && (self.scheme != Scheme::Oss || size <= OSS_COPY_LIMIT)
     }
 
-    /// None if the condition was refused.
-    pub async fn copy(&self, from: &Object, key: &str, condition: &Condition) -> Result<Option<Object>> {
+    /// If `pinned`, an S3 server is asked to copy no other version than `from`.
+    pub async fn copy(&self, from: &Object, pinned: bool, key: &str, condition: &Condition) -> Result<Attempt> {
         let can = self.service.capability();
         // OpenDAL does not list GCS as able to copy only if absent, and generation 0 says just that.
         let absent = Condition::Version(Object { etag: "0".into(), ..Default::default() });
@@ -120,12 +128,14 @@ impl Remote {
             if_match,
             if_version_match,
             source_content_length_hint: Some(from.size),
-            chunk: in_parts.then_some(COPY_PART as usize),
+            chunk: in_parts.then_some(COPY_PART.max(from.size.div_ceil(MAX_PARTS)) as usize),
             concurrent: if in_parts { PARALLEL_COPIES } else { 1 },
             ..Default::default()
         };
+        let etag = Some(&*from.etag).filter(|etag| pinned && !etag.is_empty());
+        let context = self.s3.as_ref().map_or_else(|| self.context.clone(), |s3| s3.copying(etag));
         let copy = async {
-            let mut copier = self.service.copy(&self.context, &from.key, key, OpCopy::from_options(&can, options)?)?;
+            let mut copier = self.service.copy(&context, &from.key, key, OpCopy::from_options(&can, options)?)?;
             let result = retry!(copier.close());
             if result.is_err() {
                 // If this fails too, the next try aborts it.
@@ -135,7 +145,7 @@ impl Remote {
         };
         self.expect(from).await?;
         let answer = copy.await;
-        // OpenDAL takes no condition on what is copied, so it is checked on both sides of the copy.
+        // Not every server takes a condition on what is copied, so it is checked on both sides of the copy.
         let has_same_etag = |made: &Metadata| !from.etag.is_empty() && self.object(key, made).etag == from.etag;
         if !answer.as_ref().is_ok_and(has_same_etag) {
             self.expect(from).await?;
@@ -155,36 +165,44 @@ impl Remote {
     pub async fn delete(&self, object: &Object) -> Result<bool> {
         let (key, can) = (&object.key, self.service.capability());
         let condition = Condition::Version(object.clone());
-        // Many servers that pass for S3 ignore If-Match on a delete, so look first in any case.
-        let occupant = self.occupant(key).await?;
-        if !condition.admits(&occupant) {
-            return Ok(matches!(occupant, Occupant::Nothing));
-        }
         let Precondition { if_match, if_version_match, .. } =
             Precondition::new(&condition, false, can.delete_with_if_match, can.delete_with_if_version_match);
-        let result = match self.remove(key, DeleteOptions { if_match, if_version_match, ..Default::default() }).await {
-            Err(error) if is_refusal(&error) => match self.occupant(key).await? {
-                occupant if condition.admits(&occupant) => self.remove(key, DeleteOptions::default()).await,
-                occupant => return Ok(matches!(occupant, Occupant::Nothing)),
-            },
-            result => result,
-        };
-        result.map(|()| true).map_err(|error| self.wording.failure("delete", key, &error))
+        let mut options = Some(DeleteOptions { if_match, if_version_match, ..Default::default() });
+        let mut backoff = Backoff::default();
+        loop {
+            // Many servers that pass for S3 ignore If-Match on a delete, so look before every try in any case.
+            let occupant = self.occupant(key).await?;
+            if !condition.admits(&occupant) {
+                return Ok(matches!(occupant, Occupant::Nothing));
+            }
+            match self.remove_once(key, options.clone().unwrap_or_default()).await {
+                Ok(()) => return Ok(true),
+                Err(error) if is_refusal(&error) && options.is_some() => options = None,
+                Err(error) => {
+                    backoff.pause(error).await.map_err(|error| self.wording.failure("delete", key, &error))?
+                }
+            }
+        }
     }
 
-    pub(super) async fn remove(&self, path: &str, options: DeleteOptions) -> opendal::Result<()> {
-        let args = OpDelete::from_options(&self.service.capability(), options)?;
-        let remove = || async {
-            let mut deleter = self.service.delete(&self.context)?;
-            deleter.delete(path, args.clone()).await?;
-            deleter.close().await
-        };
-        retry!(remove())
+    async fn remove_once(&self, path: &str, options: DeleteOptions) -> opendal::Result<()> {
+        let mut deleter = self.service.delete(&self.context)?;
+        deleter.delete(path, OpDelete::from_options(&self.service.capability(), options)?).await?;
+        deleter.close().await
+    }
+
+    pub(super) async fn remove(&self, path: &str) -> opendal::Result<()> {
+        retry!(self.remove_once(path, DeleteOptions::default()))
     }
 
     pub async fn make_directory(&self, dir: &str) -> Result<()> {
-        let made = retry!(self.service.create_dir(&self.context, dir, OpCreateDir::default()));
-        made.map(drop).map_err(|error| self.wording.failure("write", dir, &error))
+        let make = async {
+            if self.marker_size(dir).await? > Some(0) {
+                return Ok(());
+            }
+            retry!(self.service.create_dir(&self.context, dir, OpCreateDir::default())).map(drop)
+        };
+        make.await.map_err(|error| self.wording.failure("write", dir, &error))
     }
 
     pub async fn remove_directory(self: &Arc<Self>, dir: &str) -> Result<()> {
@@ -195,6 +213,25 @@ impl Remote {
                 return Ok(());
             }
         }
-        self.remove(dir, DeleteOptions::default()).await.map_err(|error| self.wording.failure("delete", dir, &error))
+        let remove = async {
+            let would_lose_data = match self.marker_size(dir).await? {
+                Some(size) => size > 0,
+                // Some servers then delete the file of that name.
+                None => self.s3.is_some() && self.head(dir.trim_end_matches('/')).await?.is_some(),
+            };
+            if would_lose_data { Ok(()) } else { self.remove(dir).await }
+        };
+        remove.await.map_err(|error| self.wording.failure("delete", dir, &error))
+    }
+
+    /// On S3. What looks like a directory's marker may be someone's data.
+    async fn marker_size(&self, dir: &str) -> opendal::Result<Option<u64>> {
+        let Some(s3) = &self.s3 else { return Ok(None) };
+        let marker = s3.encoded(dir);
+        match retry!(s3.call(Method::HEAD, &marker)) {
+            Ok(answer) => Ok(parse_content_length(answer.headers())?.or(Some(0))),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 }

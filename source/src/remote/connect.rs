@@ -1,6 +1,6 @@
 //! Builds OpenDAL's services, with no way to the machine's own identity unless the spec allows it.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use futures::FutureExt;
@@ -8,7 +8,7 @@ use larder_protocol::{Error, Result};
 use opendal::{Configurator, HttpTransporter, Operator, services};
 use reqsign_aws_v4 as aws;
 use reqsign_azure_storage as azure;
-use reqsign_core::{Context, FileRead, OsEnv, ProvideCredentialChain, Signer};
+use reqsign_core::{Context, FileRead, OsEnv, ProvideCredential, ProvideCredentialChain, Signer, time::Timestamp};
 use reqsign_file_read_tokio::TokioFileRead;
 use url::Url;
 
@@ -164,6 +164,24 @@ pub(super) fn connect(
     Ok(Connected { operator, s3_signer })
 }
 
+/// A session token in a profile does not say when it expires, so it is read again often.
+#[derive(Debug)]
+struct Rereading(aws::DefaultCredentialProvider);
+
+impl ProvideCredential for Rereading {
+    type Credential = aws::Credential;
+
+    async fn provide_credential(&self, context: &Context) -> reqsign_core::Result<Option<aws::Credential>> {
+        /// The signer renews two minutes early.
+        const LIFE: Duration = Duration::from_secs(120 + 10);
+        let mut found = self.0.provide_credential(context).await?;
+        if let Some(keys) = found.as_mut().filter(|keys| keys.session_token.is_some()) {
+            keys.expires_in.get_or_insert(Timestamp::now() + LIFE);
+        }
+        Ok(found)
+    }
+}
+
 fn aws_provider(options: &Options, ambient: bool, context: &Context) -> ProvideCredentialChain<aws::Credential> {
     let mut chain = ProvideCredentialChain::new();
     if let (Some(id), Some(key)) = (options.get("access_key_id"), options.get("secret_access_key")) {
@@ -180,7 +198,7 @@ fn aws_provider(options: &Options, ambient: bool, context: &Context) -> ProvideC
         if options.is_on("disable_ec2_metadata") {
             usual = usual.no_imds();
         }
-        chain = chain.push(usual.build());
+        chain = chain.push(Rereading(usual.build()));
     }
     let Some(role) = options.get("role_arn") else { return chain };
     let region = options.get("region").unwrap_or(DEFAULT_REGION);

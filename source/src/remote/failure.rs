@@ -63,6 +63,11 @@ impl Wording {
             (_, "ExpiredToken" | "InvalidToken") => {
                 denied(format!("the token is refused ({detail}); renew the credentials"))
             }
+            // The answer to HEAD has no body, and so gives no reason.
+            (Some(400), "") if self.scheme == Scheme::S3 && !self.anonymous => {
+                denied(format!("the request is refused ({detail}); renew the credentials, or check the region"))
+            }
+            (_, "InvalidObjectState") => denied(format!("the object is archived ({detail}); restore it")),
             (Some(401 | 403), _) if self.anonymous => denied(format!("access denied ({detail}); give credentials")),
             (Some(401 | 403), _) => {
                 denied(format!("access denied ({detail}); check that the credentials are right and may {verb} there"))

@@ -10,7 +10,7 @@ use larder_protocol::Result;
 use opendal::{
     ErrorKind,
     options::ListOptions,
-    raw::{OpList, Service, oio, oio::List},
+    raw::{Service, oio, oio::List},
 };
 
 use super::{Remote, retry::retry};
@@ -30,8 +30,7 @@ struct Cursor {
 
 impl Remote {
     pub fn list(self: &Arc<Self>, dir: String) -> Result<BoxStream<'static, Result<Page>>> {
-        let lister = self.service.list(&self.context, if dir.is_empty() { "/" } else { &dir }, OpList::default());
-        let lister = Some(lister.map_err(|error| self.wording.failure("list", &dir, &error))?);
+        let lister = Some(self.lister(&dir, None).map_err(|error| self.wording.failure("list", &dir, &error))?);
         let cursor = Cursor { remote: self.clone(), dir, lister, clashes: Clashes::default() };
         let pages = stream::try_unfold(cursor, |mut cursor| async move {
             let page = cursor.page().await?;
@@ -40,10 +39,17 @@ impl Remote {
         Ok(pages.boxed())
     }
 
+    pub(super) fn lister(&self, dir: &str, limit: Option<usize>) -> opendal::Result<oio::Lister> {
+        if let Some(s3) = &self.s3 {
+            return Ok(s3.list(dir, limit));
+        }
+        let options = ListOptions { limit, ..Default::default() };
+        self.service.list(&self.context, if dir.is_empty() { "/" } else { dir }, options.into())
+    }
+
     /// Whether any key begins with `dir`, its own marker included.
     pub(super) async fn has_entries(&self, dir: &str) -> opendal::Result<bool> {
-        let limit = self.service.capability().list_with_limit.then_some(1);
-        let mut lister = self.service.list(&self.context, dir, ListOptions { limit, ..Default::default() }.into())?;
+        let mut lister = self.lister(dir, self.service.capability().list_with_limit.then_some(1))?;
         while let Some(entry) = retry!(lister.next())? {
             // SeaweedFS lists a directory that has lost its last file as a marker with no ETag.
             if entry.path() != dir || entry.metadata().etag().is_none_or(|etag| !bare_etag(etag).is_empty()) {

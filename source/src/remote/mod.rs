@@ -10,6 +10,7 @@ mod list;
 mod read;
 mod relay;
 mod retry;
+mod s3;
 mod transport;
 mod upload;
 mod web;
@@ -27,6 +28,7 @@ use self::{
     failure::Wording,
     relay::Relay,
     retry::retry,
+    s3::S3,
     transport::{Reach, Shared, Transport},
     web::Web,
 };
@@ -47,8 +49,7 @@ pub(crate) struct Remote {
     bare_service: Servicer,
     transport: Arc<Transport>,
     relay: Arc<Relay>,
-    /// For the S3 calls that OpenDAL lacks.
-    s3_signer: Option<reqsign_core::Signer<reqsign_aws_v4::Credential>>,
+    s3: Option<Arc<S3>>,
     wording: Wording,
 }
 
@@ -86,17 +87,11 @@ impl Remote {
         let bare_service = connected.operator.base_service().clone();
         let (context, service) =
             connected.operator.with_context(OperationContext::new().with_http_transport(http)).into_parts();
-        Ok(Self {
-            scheme,
-            root: address.root,
-            service,
-            context,
-            bare_service,
-            transport,
-            relay,
-            s3_signer: connected.s3_signer,
-            wording,
-        })
+        // Amazon's directory buckets have sessions of their own, which only OpenDAL opens.
+        let s3 = (scheme == Scheme::S3 && !address.bucket.ends_with("--x-s3")).then(|| {
+            Arc::new(S3::new((service.clone(), context.clone()), address.root.clone(), connected.s3_signer, &options))
+        });
+        Ok(Self { scheme, root: address.root, service, context, bare_service, transport, relay, s3, wording })
     }
 
     pub fn root(&self) -> &str {
@@ -110,7 +105,7 @@ impl Remote {
                 Err(error) if failure::status(&error) == Some(403) && self.wording.anonymous => Ok(()),
                 result => result.map(drop),
             },
-            _ => self.has_entries("/").await.map(drop),
+            _ => self.has_entries("").await.map(drop),
         };
         result.map_err(|error| {
             let failure = self.wording.failure("read", "", &error);

@@ -7,6 +7,8 @@ use tokio::time::{Instant, sleep};
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 /// No new try begins later than this after the first failure.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// For a server that is up, and asks for fewer requests while it makes room for them.
+const THROTTLED_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
 pub(super) struct Backoff {
@@ -19,7 +21,8 @@ impl Backoff {
     pub async fn pause(&mut self, error: opendal::Error) -> opendal::Result<()> {
         let since = *self.since.get_or_insert_with(Instant::now);
         let pause = (FIRST_PAUSE * (1 << self.failures)).mul_f32(rand::random_range(0.75..1.25));
-        if !error.is_temporary() || since.elapsed() + pause > PATIENCE {
+        let patience = if error.kind() == opendal::ErrorKind::RateLimited { THROTTLED_PATIENCE } else { PATIENCE };
+        if !error.is_temporary() || since.elapsed() + pause > patience {
             return Err(error);
         }
         self.failures += 1;

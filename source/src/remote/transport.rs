@@ -1,10 +1,10 @@
-//! The HTTP client under OpenDAL: deadlines, the link-local guard, and servers that ignore ranges.
+//! The HTTP client under OpenDAL: deadlines, the link-local guard, and servers that ignore or widen ranges.
 
 use std::{error::Error as _, sync::Arc, time::Duration};
 
 use futures::stream;
 use http::{Method, Request, Response, StatusCode, header, request::Parts};
-use opendal::{Buffer, BytesRange, Error, ErrorKind, HttpBody, HttpTransport, Result};
+use opendal::{Buffer, BytesRange, Error, ErrorKind, HttpBody, HttpTransport, Result, raw::parse_content_range};
 use parking_lot::Mutex;
 use reqwest::{Body, Client, redirect};
 use tokio::{sync::OnceCell, time::timeout};
@@ -131,7 +131,15 @@ impl Transport {
         *response.status_mut() = answer.status();
         response.extensions_mut().insert(Landed(answer.url().clone()));
         *response.headers_mut() = std::mem::take(answer.headers_mut());
-        let unwanted = range.filter(|_| answer.status() == StatusCode::OK).map_or(0, |range| range.offset());
+        let unwanted = match range.filter(|_| answer.status().is_success()) {
+            Some(range) => {
+                let sent = parse_content_range(response.headers())?.and_then(|sent| sent.range());
+                let start = if answer.status() == StatusCode::OK { 0 } else { range.offset() };
+                let late = || Error::new(ErrorKind::Unexpected, "it is another range").set_temporary();
+                range.offset().checked_sub(sent.map_or(start, |sent| sent.start)).ok_or_else(late)?
+            }
+            None => 0,
+        };
         Ok(response.map(|()| body_after(answer, unwanted)))
     }
 }

@@ -3,8 +3,8 @@
 use std::{collections::HashMap, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
-use futures::TryStreamExt;
-use larder_protocol::{Error, Result, pb::Object};
+use futures::{TryFutureExt, TryStreamExt};
+use larder_protocol::{Error, Result};
 use opendal::{
     Buffer, HttpTransporter, Metadata, MetadataBuilder, OperationContext,
     options::WriteOptions,
@@ -19,12 +19,17 @@ use super::{
     retry::retry,
     transport::Streaming,
 };
-use crate::{Payload, address::Scheme, names, write::Condition};
+use crate::{
+    Payload,
+    address::Scheme,
+    names,
+    write::{Attempt, Condition},
+};
 
 const MIB: u64 = 1 << 20;
 /// An object up to this size takes one request.
 pub(super) const PART: u64 = 8 * MIB;
-const MAX_PARTS: u64 = 10_000;
+pub(super) const MAX_PARTS: u64 = 10_000;
 const MAX_PART: u64 = 4000 * MIB;
 const PARALLEL_PARTS: u64 = 6;
 /// Beside the parts in flight, one is being filled, and OpenDAL holds one back in case it is the last.
@@ -68,13 +73,7 @@ async fn abort(mut writer: oio::Writer) {
 }
 
 impl Remote {
-    /// None if the condition was refused.
-    pub async fn put(
-        self: &Arc<Self>,
-        key: &str,
-        condition: &Condition,
-        payload: &Payload<'_>,
-    ) -> Result<Option<Object>> {
+    pub async fn put(self: &Arc<Self>, key: &str, condition: &Condition, payload: &Payload<'_>) -> Result<Attempt> {
         if self.scheme == Scheme::Webdav {
             return self.put_and_move(key, condition, payload).await;
         }
@@ -100,11 +99,14 @@ impl Remote {
         };
         let writer =
             self.writer(&self.context, key, options).map_err(|error| self.wording.failure("write", key, &error))?;
-        let mut upload = Unfinished(None);
-        let sent = send(upload.0.insert(writer), key, payload, plan.part).await;
+        let (mut upload, mut begun_twice) = (Unfinished(None), false);
+        let sent = send(upload.0.insert(writer), key, payload, plan.part, &mut begun_twice).await;
         if let Some(writer) = upload.0.take().filter(|_| !matches!(sent, Ok(Ok(_)))) {
             // In a task, so that it outlives a cancellation.
             tokio::spawn(abort(writer)).await?;
+        }
+        if begun_twice && let Err(error) = self.clear_abandoned(key, payload.size).await {
+            tracing::debug!(%error, "an upload with no parts may remain");
         }
         self.stored(key, payload.size, sent?).await
     }
@@ -124,7 +126,7 @@ impl Remote {
         key: &str,
         condition: &Condition,
         payload: &Payload<'_>,
-    ) -> Result<Option<Object>> {
+    ) -> Result<Attempt> {
         let staged = names::beside(key, &names::temporary(key));
         let put = || async {
             // OpenDAL would hold the whole file in memory, so it is given one byte, which the transport replaces.
@@ -138,15 +140,15 @@ impl Remote {
         let result = async {
             retry!(put()).map_err(|error| self.wording.failure("write", key, &error))?;
             if !condition.admits(&self.occupant(key).await?) {
-                return Ok(None);
+                return Ok(Attempt::Refused);
             }
             let moved = retry!(self.service.rename(&self.context, &staged, key, OpRename::default()));
             self.stored(key, payload.size, moved.map(|_| MetadataBuilder::file(payload.size).build())).await
         };
         let result = result.await;
-        if !matches!(result, Ok(Some(_))) {
+        if !matches!(result, Ok(Attempt::Stored(_))) {
             // If this fails too, the next try clears it.
-            let _ = self.remove(&staged, Default::default()).await;
+            let _ = self.remove(&staged).await;
         }
         result
     }
@@ -158,6 +160,7 @@ async fn send(
     key: &str,
     payload: &Payload<'_>,
     part: u64,
+    begun_twice: &mut bool,
 ) -> Result<opendal::Result<Metadata>> {
     let (mut chunks, mut spare, mut left) = (payload.checked(key), Bytes::new(), payload.size);
     while left > 0 {
@@ -170,7 +173,9 @@ async fn send(
             buffer.extend_from_slice(&spare.split_to(spare.len().min(length - buffer.len())));
         }
         let buffer = Buffer::from(buffer.freeze());
-        if let Err(error) = retry!(writer.write(buffer.clone())) {
+        // OpenDAL begins a multipart upload when it is given the second part, and the server may have if that fails.
+        let begins = payload.size - left == part;
+        if let Err(error) = retry!(writer.write(buffer.clone()).inspect_err(|_| *begun_twice |= begins)) {
             return Ok(Err(error));
         }
         left -= length as u64;

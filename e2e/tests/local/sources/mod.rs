@@ -1,7 +1,9 @@
 //! The source crate against real servers.
 
+mod bad_answers;
 mod clouds;
 mod contract;
+mod lost_replies;
 mod s3;
 mod server;
 mod web;

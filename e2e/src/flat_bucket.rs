@@ -1,0 +1,107 @@
+//! A bucket in memory that takes any key, as Amazon's do. The real test server keeps a tree, and tidies odd keys away.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    hash::{DefaultHasher, Hash, Hasher},
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use url::form_urlencoded;
+
+use crate::{Call, Kind, Proxy, Reply};
+
+/// Few, so that every listing has several pages.
+const PAGE: usize = 3;
+
+type Objects = BTreeMap<String, Vec<u8>>;
+
+/// The bucket `data`. It has no multipart uploads, and checks neither keys nor conditions.
+pub struct FlatBucket {
+    pub proxy: Proxy,
+    objects: Arc<Mutex<Objects>>,
+}
+
+impl FlatBucket {
+    pub fn new(objects: Objects) -> Self {
+        let (proxy, objects) = (Proxy::start(), Arc::new(Mutex::new(objects)));
+        let served = objects.clone();
+        proxy.always(move |call| answer(call, &mut served.lock().unwrap()));
+        Self { proxy, objects }
+    }
+
+    pub fn objects(&self) -> MutexGuard<'_, Objects> {
+        self.objects.lock().unwrap()
+    }
+}
+
+fn key(path: &str) -> String {
+    let encoded = path.trim_start_matches('/').strip_prefix("data/").unwrap_or_default();
+    form_urlencoded::parse(format!("={encoded}").as_bytes()).next().unwrap().1.into()
+}
+
+fn etag(bytes: &[u8]) -> String {
+    let mut hasher = DefaultHasher::new();
+    bytes.hash(&mut hasher);
+    format!("\"{:x}\"", hasher.finish())
+}
+
+fn answer(call: &Call, objects: &mut Objects) -> Reply {
+    match (call.kind(), objects.get(&key(&call.uri))) {
+        (Kind::List, _) => list(call, objects),
+        (Kind::Head | Kind::Get, None) => Reply::error(404, "NoSuchKey"),
+        (Kind::Head | Kind::Get, Some(bytes)) => {
+            Reply::new(200, &**bytes).with("etag", etag(bytes)).with("last-modified", "Thu, 01 Jan 2026 00:00:00 GMT")
+        }
+        (Kind::Put, _) => {
+            objects.insert(key(&call.uri), call.body.clone());
+            Reply::new(200, "").with("etag", etag(&call.body))
+        }
+        (Kind::Copy, _) => {
+            let Some(bytes) = objects.get(&key(&call.headers["x-amz-copy-source"])).cloned() else {
+                return Reply::error(404, "NoSuchKey");
+            };
+            let result = format!("<CopyObjectResult><ETag>{}</ETag></CopyObjectResult>", etag(&bytes));
+            objects.insert(key(&call.uri), bytes);
+            Reply::new(200, result)
+        }
+        (Kind::Delete, _) => {
+            objects.remove(&key(&call.uri));
+            Reply::new(204, "")
+        }
+        _ => Reply::error(501, "NotImplemented"),
+    }
+}
+
+fn list(call: &Call, objects: &Objects) -> Reply {
+    let prefix = call.query("prefix").unwrap_or_default();
+    let after = call.query("continuation-token").or(call.query("marker")).unwrap_or_default();
+    let entries: BTreeSet<_> = objects
+        .keys()
+        .filter_map(|key| {
+            Some(&key[..prefix.len() + key.strip_prefix(&prefix)?.split_inclusive('/').next().unwrap_or("").len()])
+        })
+        .filter(|entry| **entry > *after)
+        .collect();
+    let limit = call.query("max-keys").map_or(PAGE, |limit| PAGE.min(limit.parse().unwrap()));
+    let escaped = |text: &str| text.chars().map(|c| format!("&#{};", u32::from(c))).collect::<String>();
+    let encoded = call.query("encoding-type").is_some();
+    let text =
+        |key: &str| if encoded { form_urlencoded::byte_serialize(key.as_bytes()).collect() } else { escaped(key) };
+    let mut xml = format!("<IsTruncated>{}</IsTruncated>", entries.len() > limit);
+    xml += if encoded { "<EncodingType>url</EncodingType>" } else { "" };
+    // The first version of the call may leave it to the client to go on from the last entry.
+    if let (Some(last), Some(_)) = (entries.iter().nth(limit - 1), call.query("list-type")) {
+        xml += &format!("<NextContinuationToken>{}</NextContinuationToken>", escaped(last));
+    }
+    let (prefixes, keys): (Vec<_>, Vec<_>) =
+        entries.into_iter().take(limit).partition(|entry| entry.ends_with('/') && **entry != prefix);
+    for key in keys {
+        let (size, etag) = (objects[key].len(), etag(&objects[key]));
+        xml += &format!("<Contents><Key>{}</Key><Size>{size}</Size><ETag>{etag}</ETag>", text(key));
+        xml += "<LastModified>2026-01-01T00:00:00.000Z</LastModified></Contents>";
+    }
+    xml.extend(
+        prefixes.iter().map(|prefix| format!("<CommonPrefixes><Prefix>{}</Prefix></CommonPrefixes>", text(prefix))),
+    );
+    Reply::new(200, format!("<ListBucketResult>{xml}</ListBucketResult>"))
+}

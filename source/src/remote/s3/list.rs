@@ -1,0 +1,153 @@
+//! Listing a bucket. Files that a listing lacks are removed from the mount, so nothing else may pass for one.
+//!
+//! Keys come percent-encoded, because XML can't carry them all, and some servers then send a key that is another's.
+
+use std::{collections::HashSet, sync::Arc};
+
+use http::Method;
+use opendal::{
+    MetadataBuilder, Result,
+    raw::{Timestamp, oio, percent_decode_path, percent_encode_path},
+};
+use parking_lot::Mutex;
+use serde::Deserialize;
+
+use super::{S3, parse, unexpected};
+
+/// In a row. Amazon sends them while it skips delete markers.
+const MAX_EMPTY_PAGES: usize = 10_000;
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Page {
+    name: Option<String>,
+    is_truncated: Option<bool>,
+    encoding_type: String,
+    next_continuation_token: String,
+    next_marker: String,
+    contents: Vec<Content>,
+    common_prefixes: Vec<Prefix>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Content {
+    key: String,
+    size: u64,
+    last_modified: String,
+    e_tag: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Prefix {
+    prefix: String,
+}
+
+struct Pages {
+    s3: Arc<S3>,
+    dir: String,
+    limit: Option<usize>,
+    history: Mutex<History>,
+}
+
+#[derive(Default)]
+struct History {
+    tokens: HashSet<String>,
+    empty_pages: usize,
+}
+
+impl S3 {
+    /// `dir` is empty or ends in a slash.
+    pub fn list(self: &Arc<Self>, dir: &str, limit: Option<usize>) -> oio::Lister {
+        Box::new(oio::PageLister::new(Pages { s3: self.clone(), dir: dir.into(), limit, history: Mutex::default() }))
+    }
+}
+
+impl Page {
+    fn decode(&mut self) {
+        if self.encoding_type == "url" {
+            let files = self.contents.iter_mut().map(|content| &mut content.key);
+            let prefixes = self.common_prefixes.iter_mut().map(|common| &mut common.prefix);
+            for key in files.chain(prefixes).chain([&mut self.next_marker]).filter(|key| key.contains(['%', '+'])) {
+                *key = percent_decode_path(&key.replace('+', " "));
+            }
+        }
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &String> {
+        self.contents.iter().map(|content| &content.key).chain(self.common_prefixes.iter().map(|common| &common.prefix))
+    }
+
+    /// Where the next page begins, if there is one.
+    fn next(&self, by_marker: bool) -> Result<Option<String>> {
+        let token = match by_marker {
+            true if self.next_marker.is_empty() => self.keys().max(),
+            true => Some(&self.next_marker),
+            false => Some(&self.next_continuation_token).filter(|token| !token.is_empty()),
+        };
+        match (self.is_truncated, token) {
+            (None, _) if self.name.is_none() => Err(unexpected("it is not a listing").set_temporary()),
+            (Some(true), None) => Err(unexpected("a page does not say where the next begins").set_temporary()),
+            (Some(false), _) => Ok(None),
+            (_, token) => Ok(token.cloned()),
+        }
+    }
+}
+
+impl Pages {
+    fn target(&self, token: &str) -> String {
+        let mut target = format!("?delimiter=%2F&encoding-type=url&prefix={}", self.s3.encoded(&self.dir));
+        target += if self.s3.lists_by_marker { "" } else { "&list-type=2" };
+        target.extend(self.limit.map(|limit| format!("&max-keys={limit}")));
+        if !token.is_empty() {
+            let name = if self.s3.lists_by_marker { "marker" } else { "continuation-token" };
+            target += &format!("&{name}={}", percent_encode_path(token));
+        }
+        target
+    }
+
+    fn entries(&self, page: Page) -> Result<Vec<oio::Entry>> {
+        let (mut entries, root) = (Vec::new(), self.s3.root.len());
+        for Prefix { prefix } in page.common_prefixes {
+            match &prefix[root..] {
+                // OpenDAL would take it for the root itself.
+                key @ "/" => tracing::warn!(key, "not shown: no file can have this name"),
+                key if key.ends_with('/') => entries.push(oio::Entry::new(key, MetadataBuilder::dir().build())),
+                _ => return Err(unexpected("a common prefix lacks its slash")),
+            }
+        }
+        for Content { key, size, last_modified, e_tag } in page.contents {
+            let (key, is_marker) = (&key[root..], key.ends_with('/'));
+            if is_marker && size > 0 {
+                tracing::warn!(key, "not shown: an object with bytes in it has a directory's name");
+            }
+            let mut metadata = if is_marker { MetadataBuilder::dir() } else { MetadataBuilder::file(size) };
+            metadata.last_modified(last_modified.parse::<Timestamp>()?);
+            if let Some(etag) = e_tag {
+                metadata.etag(&etag);
+            }
+            entries.extend((!key.is_empty()).then(|| oio::Entry::new(key, metadata.build())));
+        }
+        Ok(entries)
+    }
+}
+
+impl oio::PageList for Pages {
+    async fn next_page(&self, progress: &mut oio::PageContext) -> Result<()> {
+        let mut page: Page = parse(self.s3.call(Method::GET, &self.target(&progress.token)).await?.into_body())?;
+        page.decode();
+        let (next, prefix) = (page.next(self.s3.lists_by_marker)?, format!("{}{}", self.s3.root, self.dir));
+        if !page.keys().all(|key| key.starts_with(&prefix)) {
+            return Err(unexpected("it is the listing of something else").set_temporary());
+        }
+        let (entries, mut history) = (self.entries(page)?, self.history.lock());
+        history.empty_pages = if entries.is_empty() { history.empty_pages + 1 } else { 0 };
+        if history.empty_pages > MAX_EMPTY_PAGES || next.clone().is_some_and(|token| !history.tokens.insert(token)) {
+            return Err(unexpected("the pages of a listing do not end"));
+        }
+        progress.entries.extend(entries);
+        (progress.done, progress.token) = (next.is_none(), next.unwrap_or_default());
+        Ok(())
+    }
+}
