@@ -13,15 +13,15 @@ const SUM: &str = "find . -type f | xargs -P 16 -n 16 sh -c 'md5sum \"$@\" | cat
 #[test]
 fn pods_on_three_nodes_read_a_bucket_and_leave_nothing_behind() {
     let _larder = Larder::shared();
-    read_a_bucket("first", "/usr/include/netinet /usr/include/linux/netfilter", 64 * MIB);
+    read_a_bucket("first", "/usr/include/netinet /usr/include/linux/netfilter /usr/include/stdio.h", 64 * MIB);
 }
 
-/// The bucket gets these folders and stdio.h, and a file of `size` bytes.
-pub fn read_a_bucket(name: &str, folders: &str, size: usize) {
+/// The bucket gets these headers, which include stdio.h, and a file of `size` bytes.
+pub fn read_a_bucket(name: &str, headers: &str, size: usize) {
     let tenant = Tenant::new(name);
     let big = tempfile::tempdir_in("/var/tmp").unwrap();
     fs::write(big.path().join("big"), pattern(1, size)).unwrap();
-    sh(big.path(), &format!("mkdir include; cp -r {folders} /usr/include/stdio.h include"));
+    sh(big.path(), &format!("mkdir include; cp -r {headers} include"));
     tenant.bucket.upload(big.path());
     let wanted = sh(big.path(), SUM);
     drop(big);

@@ -7,5 +7,5 @@ use crate::{basics::read_a_bucket, rig::Larder};
 #[test]
 fn pods_on_three_nodes_read_all_headers_and_a_gibibyte() {
     let _larder = Larder::alone();
-    read_a_bucket("full", "/usr/include/*/", 1024 * MIB);
+    read_a_bucket("full", "/usr/include/.", 1024 * MIB);
 }
