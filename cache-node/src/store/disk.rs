@@ -26,6 +26,8 @@ use super::{
 
 const FORMAT_NAME: &str = "larder-store";
 const FORMAT: u32 = 1;
+/// This many consecutive slots share a directory.
+const RUN: u64 = 256;
 const OPEN_FILES: usize = 128;
 /// This many failures in a row take a disk out of use, and after the rest it gets another chance.
 const STRIKES: u32 = 3;
@@ -131,9 +133,9 @@ impl Disk {
         Ok(self.undo.restore(&self.dir)?)
     }
 
-    /// Slots count up, so their low digits spread files evenly.
+    /// Slots count up, so this spreads files evenly. New ones share a directory, whose blocks are thus in memory.
     pub fn path(&self, slot: u64) -> PathBuf {
-        self.dir.join(format!("data/{:x}/{:x}/{slot:016x}", slot & 15, (slot >> 4) & 15))
+        self.dir.join(format!("data/{:x}/{:x}/{slot:016x}", slot / RUN % 16, slot / RUN / 16 % 16))
     }
 
     pub fn create_file(&self, slot: u64) -> io::Result<Arc<File>> {
@@ -185,7 +187,7 @@ impl Disk {
 
     /// The slots of all files under `data`.
     pub fn slots(&self) -> impl Iterator<Item = u64> + '_ {
-        let dirs = (0..256).filter_map(|slot| fs::read_dir(self.path(slot).parent()?).ok());
+        let dirs = (0..256).filter_map(|run| fs::read_dir(self.path(run * RUN).parent()?).ok());
         dirs.flatten().filter_map(|item| u64::from_str_radix(item.ok()?.file_name().to_str()?, 16).ok())
     }
 
