@@ -1,9 +1,11 @@
 //! Resources in files. The only module that knows the YAML library.
 
+mod expansion;
+
 use std::{fs::File, io::Read, path::Path};
 
 use larder_protocol::{Error, Result};
-use serde::Deserialize;
+use serde::{Deserialize, de::DeserializeSeed};
 use serde_json::Value;
 
 use crate::{CacheMountSpec, GROUP, Spec, VERSION};
@@ -11,6 +13,8 @@ use crate::{CacheMountSpec, GROUP, Spec, VERSION};
 const MAX_FILE_BYTES: u64 = 1 << 20;
 /// The parser's time grows with the square of the nesting, and only then does it apply its own limit.
 const MAX_BRACKETS: usize = 10_000;
+/// The parser limits how often aliases are followed, but not how much each of them copies.
+const MAX_EXPANDED_BYTES: usize = 16 << 20;
 
 /// The one CacheMount in a YAML or JSON file, which may hold other resources too. Blocks.
 pub fn read_cache_mount(path: &Path) -> Result<CacheMountSpec> {
@@ -30,9 +34,12 @@ fn cache_mount(bytes: &[u8]) -> Result<CacheMountSpec> {
     if text.matches(['[', '{']).count() > MAX_BRACKETS {
         return Err(Error::invalid(format!("more than {MAX_BRACKETS} brackets, so not a CacheMount")));
     }
+    let documents = || serde_yaml::Deserializer::from_str(text.trim_start_matches('\u{feff}'));
+    let bad = |error: &dyn std::fmt::Display| Error::invalid(format!("bad YAML: {error}"));
+    let mut room = expansion::Room(MAX_EXPANDED_BYTES);
+    documents().try_for_each(|document| room.deserialize(document)).map_err(|error| bad(&error))?;
     let mut mounts = Vec::new();
-    for document in serde_yaml::Deserializer::from_str(text.trim_start_matches('\u{feff}')) {
-        let bad = |error: &dyn std::fmt::Display| Error::invalid(format!("bad YAML: {error}"));
+    for document in documents() {
         // By way of YAML's own values, which refuse a key that is given twice.
         let mut document = serde_yaml::Value::deserialize(document).map_err(|error| bad(&error))?;
         document.apply_merge().map_err(|error| bad(&error))?;
@@ -114,6 +121,23 @@ mod tests {
         ] {
             let message = cache_mount(&bytes).unwrap_err().message;
             assert!(message.contains(cause), "{message}");
+        }
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn a_garbled_file_gives_settings_or_a_refusal(
+            at: proptest::sample::Index,
+            lost in 0..20usize,
+            new in "([-:\\[\\]{}&*!|>'\"#%, \n\t0-9a]|<<|---|ttl|rules|quota|\\PC){0,8}",
+        ) {
+            let mut bytes = Vec::from(FILE);
+            let at = at.index(bytes.len());
+            bytes.splice(at..bytes.len().min(at + lost), new.bytes());
+            match cache_mount(&bytes).and_then(|spec| spec.volume(VolumeSpec::default())) {
+                Ok(volume) => assert_eq!(VolumeSpec::from_json(&volume.to_json()), Ok(volume)),
+                Err(error) => assert_eq!(error.errno, Error::invalid("").errno),
+            }
         }
     }
 }

@@ -14,6 +14,8 @@ use super::{
 
 const MAX_LINKS: u32 = 1000;
 const MAX_TARGET: usize = 4095;
+/// A change reads all the directories above it. A source has a limit of its own, on the length of a path.
+const MAX_DEPTH: usize = 1024;
 const MAX_HOLDERS: usize = 16;
 
 impl Txn<'_> {
@@ -45,6 +47,9 @@ impl Txn<'_> {
         }
         if self.is_hidden(name) {
             return Err(Error::invalid(format!("{name:?} is the name of a deleted file, while softDelete is on")));
+        }
+        if !self.volume.has_source() && self.ancestors(parent)?.len() + 1 >= MAX_DEPTH {
+            return Err(Error::new(libc::ENAMETOOLONG, format!("a path may have at most {MAX_DEPTH} names")));
         }
         self.check_source_name(parent, name)
     }
