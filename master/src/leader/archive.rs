@@ -64,8 +64,7 @@ impl Leader {
             rows = rest;
         }
         self.conclude_restore(&own)?;
-        self.drain().await?;
-        self.replica.log.sync().await
+        self.make_durable().await
     }
 
     async fn write(&self, mut changes: Changes) -> Result<()> {

@@ -9,6 +9,7 @@ mod archive;
 mod checker;
 mod credentials;
 mod evictions;
+mod fates;
 mod flush;
 mod imports;
 mod inquiry;
@@ -94,6 +95,7 @@ impl Leader {
         leader.spawn(leader.clone().plan_uploads());
         leader.spawn(leader.clone().refresh_held());
         leader.spawn(leader.clone().repair_copies());
+        leader.spawn(leader.clone().announce_fates());
         leader.spawn(leader.clone().tidy());
         leader.spawn(leader.clone().check_expiries());
         leader.resume_loads();
@@ -117,6 +119,13 @@ impl Leader {
     async fn drain(&self) -> Result<()> {
         let proposed = self.state.lock().pipeline.proposed;
         self.committed.subscribe().wait_for(|committed| *committed >= proposed).await.map(drop).map_err(unavailable)
+    }
+
+    /// A lone master commits before its log is synced. What can't be taken back, such as changing the source or
+    /// dropping data, must wait for this.
+    async fn make_durable(&self) -> Result<()> {
+        self.drain().await?;
+        self.replica.log.sync().await
     }
 
     /// After this, what the caller has seen is committed, and was the latest when it saw it.

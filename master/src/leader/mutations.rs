@@ -51,8 +51,7 @@ impl Leader {
         };
         let reply = self.serve(&request.volume, request.session, plan, after).await?;
         if request.durable {
-            self.drain().await?;
-            self.replica.log.sync().await?;
+            self.make_durable().await?;
         }
         Ok(reply)
     }

@@ -2,22 +2,17 @@
 
 use std::sync::Arc;
 
-use larder_protocol::{
-    Error, Ino, Result,
-    pb::{self, Fate},
-};
+use larder_protocol::{Error, Result, pb};
 use prost::Message;
 
 use super::{Author, Leader, state::State};
 use crate::{
     lease::NodeId,
-    namespace::{Halt, Nodes, Txn, keys},
+    namespace::{Halt, Txn},
 };
 
 const MAX_ENTRIES: usize = 4096;
 const LIST_BYTES: usize = 2 << 20;
-/// Contents checked under one hold of the lock.
-const CHECK_SLICE: usize = 256;
 
 fn is_blocked(state: &State, entry: &pb::Entry) -> bool {
     entry.inode.as_ref().is_some_and(|inode| state.leases.is_inode_blocked(inode.ino))
@@ -87,42 +82,5 @@ impl Leader {
             Ok(reply)
         };
         self.serve(&volume, session, plan, after).await
-    }
-
-    pub async fn check_contents(&self, request: pb::CheckContentsRequest) -> Result<pb::CheckContentsReply> {
-        let mut fates = Vec::new();
-        for slice in request.contents.chunks(CHECK_SLICE) {
-            {
-                let state = self.lock()?;
-                for content in slice {
-                    fates.push(state.fate(&content.volume, content.ino, content.content.unwrap_or_default())?.into());
-                }
-            }
-            tokio::task::yield_now().await;
-        }
-        Ok(pb::CheckContentsReply { fates })
-    }
-}
-
-impl State {
-    fn fate(&self, volume: &str, ino: Ino, id: pb::ContentId) -> Result<Fate> {
-        let uncertain = ino <= self.cluster.restored_up_to || ino > self.sequence.counters().last_ino;
-        let gone = if uncertain { Fate::Unknown } else { Fate::Gone };
-        let Ok(volume) = self.volume(volume) else {
-            let deleted = self.with_rows(|rows| rows.get(&keys::tombstones().text(volume)))?.is_some();
-            return Ok(if deleted { gone } else { Fate::Unknown });
-        };
-        let node = self.read(&volume, |txn| txn.find_node(txn.read(&txn.keys.alias(id))?.unwrap_or(ino)))?;
-        let is_read = || {
-            self.dispatch.of_volume(&volume.id).any(|open| open.job.content().is_some_and(|read| read.id == Some(id)))
-        };
-        Ok(match node.as_ref().and_then(|node| node.content()) {
-            Some(content) if content.id == Some(id) && !content.dirty => Fate::Clean,
-            Some(content) if content.id == Some(id) => Fate::Dirty,
-            // Copies are made before the writer publishes.
-            Some(_) if self.is_writing(ino) => Fate::Dirty,
-            _ if is_read() => Fate::Dirty,
-            _ => gone,
-        })
     }
 }

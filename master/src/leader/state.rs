@@ -43,6 +43,8 @@ pub struct State {
     pub schedule: Schedule,
     pub dispatch: Dispatch,
     pub loads: Loads,
+    /// Since the last sync of the log, with the nodes to tell.
+    pub settled: Vec<(pb::Settled, Vec<String>)>,
     /// Counts changes to the members, and to how many copies a volume wants.
     pub members_version: u64,
     pub members_unannounced: bool,
@@ -55,6 +57,7 @@ pub struct Signals {
     pub work: Notify,
     /// A task or an import has ended, well or not.
     pub progress: Notify,
+    pub settled: Notify,
 }
 
 /// What the background tasks last found of a volume.
@@ -101,6 +104,7 @@ impl State {
             schedule: Schedule::default(),
             dispatch: Dispatch::default(),
             loads: Loads::default(),
+            settled: Vec::new(),
             members_version: 0,
             members_unannounced: false,
             signals: Arc::default(),
@@ -164,8 +168,9 @@ impl State {
     pub fn apply(&mut self, volume: &Volume, effects: Effects) {
         self.pipeline.propose(effects.changes);
         self.imports.disturb(volume.root, &effects.disturbed, effects.observer);
-        for (settled, nodes) in effects.settled {
-            nodes.iter().for_each(|node| self.leases.send(node, Kind::Settled(settled.clone()), now()));
+        for settled in effects.settled.into_iter().filter(|(_, nodes)| !nodes.is_empty()) {
+            self.settled.push(settled);
+            self.signals.settled.notify_one();
         }
         for directory in effects.removed_directories {
             self.leases.drop_holders(directory);

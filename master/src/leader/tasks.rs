@@ -99,7 +99,9 @@ impl Leader {
             let node = state.leases.node(request.session)?;
             Ok(Some(state.take(&node, request.limit as usize)?).filter(|tasks| !tasks.is_empty()))
         };
-        Ok(pb::TakeTasksReply { tasks: self.wait(&signals.work, TAKE_PATIENCE, take).await?.unwrap_or_default() })
+        let Some(tasks) = self.wait(&signals.work, TAKE_PATIENCE, take).await? else { return Ok(Default::default()) };
+        self.make_durable().await?;
+        Ok(pb::TakeTasksReply { tasks })
     }
 
     pub async fn finish_task(&self, request: pb::FinishTaskRequest) -> Result<pb::Empty> {
