@@ -66,9 +66,21 @@ pub(super) fn without_privileges(mode: u32) -> u32 {
 impl Mount {
     /// The answer to a lookup in `parent`.
     pub(super) fn entry(&self, caller: Caller, parent: NodeId, inode: Arc<Inode>, ttl: Duration) -> Attributes {
+        self.entry_avoiding(&[], caller, parent, inode, ttl)
+    }
+
+    pub(super) fn entry_avoiding(
+        &self,
+        shunned: &[NodeId],
+        caller: Caller,
+        parent: NodeId,
+        inode: Arc<Inode>,
+        ttl: Duration,
+    ) -> Attributes {
         let file = self.volume.files.observe(&inode);
         let avoid_plain = self.looks_again(caller, inode.ino) || self.in_doubt(inode.ino);
-        let node = self.handles.lock().choose(inode.ino, file.as_ref(), avoid_plain);
+        let avoid = |node| (avoid_plain && !is_alias(node)) || shunned.contains(&node);
+        let node = self.handles.lock().choose(inode.ino, file.as_ref(), avoid);
         Attributes::new(node, inode, file.as_ref(), if is_alias(parent) { Duration::ZERO } else { ttl })
     }
 

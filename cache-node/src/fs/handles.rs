@@ -77,13 +77,13 @@ pub struct Handles {
 
 impl Handles {
     /// The node under which to show the `current` version: one that has it open already, else a free one.
-    pub fn choose(&self, ino: Ino, current: Option<&Arc<File>>, avoid_plain: bool) -> NodeId {
+    pub fn choose(&self, ino: Ino, current: Option<&Arc<File>>, avoid: impl Fn(NodeId) -> bool) -> NodeId {
         let has_it =
             |node: &NodeId| self.nodes.get(node).zip(current).is_some_and(|(n, file)| Arc::ptr_eq(&n.file, file));
-        let plain = (!avoid_plain).then_some(ino);
-        let shared = plain.iter().chain(self.aliases.get(&ino).into_iter().flatten()).copied().find(has_it);
-        let mut free = plain.into_iter().chain((1..1 << (64 - ALIAS_SHIFT)).map(|alias| alias << ALIAS_SHIFT | ino));
-        shared.or_else(|| free.find(|node| !self.nodes.contains_key(node))).unwrap_or(ino)
+        let known = [ino].into_iter().chain(self.aliases.get(&ino).into_iter().flatten().copied());
+        let shared = known.filter(|node| !avoid(*node)).find(has_it);
+        let mut all = (0..1 << (64 - ALIAS_SHIFT)).map(|alias| alias << ALIAS_SHIFT | ino);
+        shared.or_else(|| all.find(|node| !avoid(*node) && !self.nodes.contains_key(node))).unwrap_or(ino)
     }
 
     fn of(&self, file: &File) -> Vec<Arc<Handle>> {

@@ -6,7 +6,7 @@
 //! ESTALE. That makes the kernel look the name up again.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, hash_map::Entry},
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -26,7 +26,8 @@ const REFUSAL: Duration = Duration::from_secs(2);
 pub struct Doubts {
     /// Directories that a call waiting for the master has locked.
     busy: HashMap<Ino, u32>,
-    doubted: HashMap<Ino, u32>,
+    /// With the stale names that lead to them.
+    doubted: HashMap<Ino, Vec<(Ino, String)>>,
     /// By process: when, and whether it has looked the file up since.
     refused: HashMap<(u32, Ino), (Instant, bool)>,
     /// Names of one directory are dropped one at a time, so that a locked directory keeps only one thread waiting.
@@ -176,8 +177,18 @@ impl Mount {
         }
     }
 
+    /// Call before answering a rename. The kernel moves the entry that it has, and a stale one would escape its drop.
+    pub(super) async fn follow_rename(self: &Arc<Self>, from: (Ino, &str), to: (Ino, &str)) {
+        let moves = |names: &[(Ino, String)]| names.iter().any(|(parent, name)| (*parent, name.as_str()) == from);
+        let stale: Vec<_> =
+            self.doubts.lock().doubted.iter().filter(|(_, names)| moves(names)).map(|(ino, _)| *ino).collect();
+        for ino in stale {
+            self.drop_name(to.0, to.1, Some(ino)).await;
+        }
+    }
+
     async fn drop_name(self: &Arc<Self>, parent: Ino, name: &str, doubt_if_blocked: Option<Ino>) {
-        let (kernel, node, name) = (self.kernel.clone(), self.node(parent), name.to_owned());
+        let (kernel, node, owned) = (self.kernel.clone(), self.node(parent), name.to_owned());
         let turn = {
             let turns = &mut self.doubts.lock().turns;
             turns.retain(|_, turn| turn.strong_count() > 0);
@@ -187,7 +198,7 @@ impl Mount {
         };
         let mut dropped = tokio::spawn(async move {
             let _turn = turn.lock().await;
-            tokio::task::spawn_blocking(move || kernel.drop_name(node, &name)).await
+            tokio::task::spawn_blocking(move || kernel.drop_name(node, &owned)).await
         });
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline && !self.doubts.lock().busy.contains_key(&parent) {
@@ -196,12 +207,18 @@ impl Mount {
             }
         }
         let Some(ino) = doubt_if_blocked else { return };
-        *self.doubts.lock().doubted.entry(ino).or_default() += 1;
+        let stale = (parent, name.to_owned());
+        self.doubts.lock().doubted.entry(ino).or_default().push(stale.clone());
         self.expire(ino);
         let mount = self.clone();
         tokio::spawn(async move {
             let _ = dropped.await;
-            count_down(&mut mount.doubts.lock().doubted, ino);
+            if let Entry::Occupied(mut names) = mount.doubts.lock().doubted.entry(ino) {
+                let _one = names.get_mut().extract_if(.., |name| *name == stale).next();
+                if names.get().is_empty() {
+                    names.remove();
+                }
+            }
         });
     }
 

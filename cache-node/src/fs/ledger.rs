@@ -147,4 +147,27 @@ mod tests {
         ledger.put(Slot(0), &Record::Header { version: VERSION + 1, client: 1 }).unwrap();
         assert!(Ledger::open(file).is_err_and(|error| error.message.contains("newer version")));
     }
+
+    /// An upgrade hands a live ledger to the next version.
+    #[test]
+    fn a_ledger_of_format_1_opens() {
+        let file = tempfile::tempfile().unwrap();
+        let handle = [2, 3, 4, 0, 5, 6, 7, 1, 1, 8, 1, 9, 10, 1];
+        for (slot, bytes) in (0..).zip([&[1, 1, 2][..], &handle, &[3, 1, 2, 3, 4, 5, 6, 1]]) {
+            file.write_all_at(bytes, slot * 128).unwrap();
+        }
+        let (ledger, records) = Ledger::open(file).unwrap();
+        let handle = HandleRecord {
+            request: 3,
+            node: 4,
+            access: Access::Read,
+            version: (ContentId { high: 5, low: 6 }, 7),
+            follows: true,
+            backing: Some(8),
+            append: Some((9, 10)),
+            fenced: true,
+        };
+        let lock = Record::Lock { ino: 1, handle: 2, owner: 3, pid: 4, start: 5, end: 6, exclusive: true };
+        assert_eq!((ledger.client(), records), (2, Some(vec![(Slot(1), Record::Handle(handle)), (Slot(2), lock)])));
+    }
 }

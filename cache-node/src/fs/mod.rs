@@ -6,6 +6,7 @@
 
 mod attributes;
 mod control;
+mod glimpses;
 mod handles;
 mod invalidate;
 mod io;
@@ -83,6 +84,7 @@ pub struct Mount {
     ledger: Arc<Ledger>,
     handles: Mutex<Handles>,
     doubts: Mutex<invalidate::Doubts>,
+    glimpses: glimpses::Glimpses,
     closed: AtomicBool,
     /// There if the kernel opens files without asking.
     unopened: Option<unopened::Unopened>,

@@ -48,7 +48,11 @@ impl Mount {
         }
         let ttl = found.ttl();
         // The commonest error of all, so it has no text to allocate.
-        Ok(self.entry(caller, parent, found.value.ok_or(Error::new(libc::ENOENT, ""))?, ttl))
+        let inode = found.value.ok_or(Error::new(libc::ENOENT, ""))?;
+        let shunned = self.glimpses.elsewhere(caller.pid, self.ino(parent), name);
+        let entry = self.entry_avoiding(&shunned, caller, parent, inode, ttl);
+        self.glimpses.note(caller.pid, self.ino(parent), name, &entry);
+        Ok(entry)
     }
 
     pub(super) fn checks_source(&self) -> bool {
@@ -181,6 +185,8 @@ impl Mount {
         let victim = self.volume.names.lookup(new_parent, checked(new_name)?, false).await?.value;
         let rename = pb::Rename { parent, name: name.into(), new_parent, new_name: new_name.into(), no_replace };
         let (_, reply) = self.mutate(Some(caller), Change::Rename(rename), victim).await?;
+        self.glimpses.forget(parent, name);
+        self.follow_rename((parent, name), (new_parent, new_name)).await;
         if let Some(moved) = moved {
             self.volume.relabel(&moved, new_parent, new_name).await;
         }

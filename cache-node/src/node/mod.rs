@@ -208,9 +208,18 @@ impl Node {
         let Some(volume) = (if known { self.volume(&id).await.ok() } else { None }) else { return };
         match volume.reload().await {
             Ok(()) => {}
-            Err(error) if error.errno == libc::ENOENT => drop(self.volumes.lock().remove(&id)),
+            Err(error) if error.errno == libc::ENOENT => {
+                self.volumes.lock().remove(&id);
+                volume.files.abandon();
+            }
             Err(error) => tracing::warn!(volume = id, %error, "keeping the last good settings"),
         }
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.open_volumes().iter().for_each(|volume| volume.files.abandon());
     }
 }
 

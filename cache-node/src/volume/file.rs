@@ -195,6 +195,11 @@ impl Files {
         }
     }
 
+    /// For a volume that is no longer served. A draft refers to its volume, so neither would ever be freed.
+    pub fn abandon(&self) {
+        let _files = std::mem::take(&mut *self.0.lock());
+    }
+
     pub(super) fn all_current(&self) -> Vec<Arc<File>> {
         self.0.lock().current.values().cloned().collect()
     }
