@@ -14,7 +14,7 @@ binary := $(if $(LARDER_BIN),,release)
 export LARDER_BIN ?= $(built)/release/larder
 
 .NOTPARALLEL:
-.PHONY: test test-unit test-local test-cluster soak soak-local lint release image bench bench-cluster scale
+.PHONY: test test-unit test-local test-cluster soak soak-local soak-model planted lint release dist image bench bench-cluster scale
 
 # Needs root. ONLY=WORD runs the tests whose names have that word.
 test: test-unit test-local test-cluster
@@ -31,15 +31,23 @@ test-cluster: $(binary)
 	$(scripts)/install-tools cluster
 	LARDER_KUBELET_DIR=/var/lib/k0s/kubelet $(on_cluster) --skip drills:: --skip bench:: $(ONLY)
 
-# The cluster's long tests: crashes, cuts, upgrades, scaling and uninstalling.
+# The cluster's long tests: crashes, cuts, upgrades, scaling, uninstalling, and half an hour of random faults.
 soak: $(binary)
 	$(scripts)/install-tools cluster
 	$(on_cluster) --nocapture --test-threads 1 $(or $(ONLY),drills::)
 
-# 100,000 operations of fsx.
+# 100,000 operations of fsx, and every crash point.
 soak-local: $(binary)
 	$(scripts)/install-tools local
-	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- soak::
+	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' -- --show-output $(or $(ONLY),soak::)
+
+# A million operations of the model test, on a memory file system.
+soak-model:
+	TMPDIR=/dev/shm LARDER_RUNS=$${LARDER_RUNS:-1000} cargo test --locked --release --workspace --test nodes -- --nocapture model::
+
+# Edits the checkout while it runs, and leaves a binary with a bug in the target folder until the next build.
+planted:
+	$(scripts)/planted
 
 lint:
 	$(scripts)/install-tools lint
@@ -52,6 +60,10 @@ lint:
 
 release:
 	cargo build --locked --release
+
+# A tarball and the packaged chart, in dist/. Needs helm.
+dist: release
+	$(scripts)/dist $(built)/release/larder dist
 
 image: release
 	$(scripts)/image $(built)/release/larder $(IMAGE)

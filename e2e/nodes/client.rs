@@ -1,31 +1,32 @@
 //! System calls by path, made as the kernel would make them.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use bytes::Bytes;
 use larder_cache_node::fs::{Attributes, Caller, Mount, NewFile, NodeId, ROOT};
+use larder_e2e::DEADLINE;
 use larder_protocol::{
     Error, Result,
     control::{self, Progress, Reply, Request},
     pb::Lock,
 };
-
-use crate::rig::eventually;
+use tokio::time::{sleep, timeout};
 
 #[derive(Clone)]
 pub struct Client {
     pub mount: Arc<Mount>,
-    requests: Arc<AtomicU64>,
+    pub requests: Arc<AtomicU64>,
+    /// The node's. What a call starts there ends when the node is killed.
+    pub runtime: tokio::runtime::Handle,
 }
 
 impl Client {
-    pub fn new(mount: Arc<Mount>) -> Self {
-        Self { mount, requests: Arc::default() }
-    }
-
     pub fn caller(&self) -> Caller {
         Caller { request: self.requests.fetch_add(2, Relaxed) + 2, pid: 1, ..Caller::default() }
     }
@@ -151,7 +152,11 @@ impl Client {
     }
 
     pub async fn flush(&self) {
-        let done = async || self.ask::<Progress>("", &Request::Flush { mark: 0 }).await.unwrap().pending_changes == 0;
-        eventually("everything is in the source", done).await;
+        let poll = async {
+            while self.ask::<Progress>("", &Request::Flush { mark: 0 }).await.unwrap().pending_changes > 0 {
+                sleep(Duration::from_millis(5)).await;
+            }
+        };
+        timeout(DEADLINE, poll).await.expect("gave up waiting for the uploads");
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use larder_e2e::{MIB, assert_same, pattern};
+use larder_cache_node::fs::ROOT;
+use larder_e2e::{DEADLINE, MIB, assert_same, pattern};
 use larder_protocol::policy::{VolumeSpec, WriteMode};
 
 use crate::rig::{Rig, eventually};
@@ -48,14 +49,35 @@ async fn a_writer_whose_lease_ends_is_fenced_and_loses_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_rename_that_is_overtaken_does_not_find_one_node_under_both_names() {
+    let (rig, [a, b, c]) = Rig::with_nodes(DEADLINE, VolumeSpec { replicas: 1, ..VolumeSpec::default() }).await;
+    a.write("job", b"work").await.unwrap();
+    c.stat("job").await.unwrap();
+    // The rename waits for this node, and meanwhile nobody may cache the name.
+    rig.plug(2, false);
+    let look = async |name| b.mount.lookup(b.caller(), ROOT, name).await.unwrap();
+    let glimpse = async {
+        eventually("the name is changing", async || look("job").await.ttl.is_zero()).await;
+        let seen = look("job").await;
+        rig.plug(2, true);
+        seen
+    };
+    let (renamed, before) = tokio::join!(a.rename("job", "taken"), glimpse);
+    renamed.unwrap();
+    let after = look("taken").await;
+    assert_eq!(after.inode.ino, before.inode.ino);
+    assert_ne!(after.node, before.node);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_closed_file_outlives_its_node() {
-    let (rig, [a, b, c]) =
+    let (mut rig, [a, b, c]) =
         Rig::with_nodes(LEASE, VolumeSpec { write_mode: WriteMode::Cache, ..Default::default() }).await;
     let data = pattern(1, 2 * MIB + 5);
     let copies = async || a.stat("file").await.unwrap().inode.content.as_ref().unwrap().holders.len();
     // The first node hears of the others a moment after they join.
     eventually("there are two copies", async || a.write("file", &data).await.is_ok() && copies().await == 2).await;
-    rig.crash(0);
+    rig.crash(0).await;
     assert_same(&b.read("file").await.unwrap(), &data, "the file on the second node");
     assert_same(&c.read("file").await.unwrap(), &data, "the file on the third node");
     b.flush().await;

@@ -5,4 +5,5 @@ mod client;
 mod coherence;
 mod failure;
 mod model;
+mod process;
 mod rig;

@@ -1,10 +1,10 @@
-//! A master, and nodes whose cable to it can be pulled.
+//! A master and nodes that can be killed, with cables that can be pulled.
 
 use std::{
     collections::BTreeMap,
     fs::File,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU64},
     time::Duration,
 };
 
@@ -17,7 +17,7 @@ use larder_protocol::{
     client::Masters,
     net::{Listener, Network},
     pb,
-    policy::{SourceSpec, VolumeSpec},
+    policy::{SourceSpec, TtlChecker, VolumeSpec},
 };
 use tempfile::TempDir;
 use tokio::{
@@ -28,7 +28,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::client::Client;
+use crate::{client::Client, process::Process};
 
 const VOLUME: &str = "volume";
 
@@ -58,80 +58,97 @@ impl Kernel for Forgetful {
 
 pub struct Rig {
     pub source: PathBuf,
+    lease: Duration,
+    master: Process,
     masters: Masters,
-    cables: Vec<watch::Sender<bool>>,
-    nodes: Vec<CancellationToken>,
-    tasks: JoinSet<()>,
+    nodes: Vec<Host>,
+    relays: JoinSet<()>,
     dir: TempDir,
 }
 
-impl Rig {
-    pub async fn start(lease: Duration, settings: VolumeSpec) -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let (source, address) = (dir.path().join("source"), format!("unix:{}/master.sock", dir.path().display()));
-        std::fs::create_dir(&source).unwrap();
-        let config = larder_master::Config::single(dir.path().join("master"), address.clone());
-        let listener = Listener::bind(&address).await.unwrap();
-        let mut tasks = JoinSet::new();
-        let master = larder_master::run(larder_master::Config { lease, ..config }, listener, CancellationToken::new());
-        tasks.spawn(async { master.await.unwrap() });
+/// A node's process, and what outlives it.
+struct Host {
+    process: Process,
+    cable: watch::Sender<bool>,
+    ledger: File,
+    requests: Arc<AtomicU64>,
+}
 
+impl Rig {
+    pub async fn with_nodes<const N: usize>(lease: Duration, settings: VolumeSpec) -> (Self, [Client; N]) {
+        let dir = tempfile::tempdir().unwrap();
+        let (source, socket) = (dir.path().join("source"), dir.path().join("master.sock"));
+        std::fs::create_dir(&source).unwrap();
         let url = format!("file://{}", source.display());
+        let masters = Masters::new(Network::default(), &[format!("unix:{}", socket.display())]).unwrap();
+        let mut rig =
+            Self { source, lease, master: Process::new(), masters, nodes: Vec::new(), relays: JoinSet::new(), dir };
+        rig.restart_master().await;
+
         let spec = VolumeSpec { source: Some(SourceSpec { url, ..SourceSpec::default() }), ..settings };
         let request = &pb::PutVolumeRequest { volume: VOLUME.into(), spec: spec.to_json(), credentials: None };
-        let masters = Masters::new(Network::default(), &[address]).unwrap();
-        masters.admin(DEADLINE, |mut admin| async move { admin.put_volume(request.clone()).await }).await.unwrap();
-        Self { source, masters, cables: Vec::new(), nodes: Vec::new(), tasks, dir }
-    }
+        rig.masters.admin(DEADLINE, |mut admin| async move { admin.put_volume(request.clone()).await }).await.unwrap();
 
-    pub async fn with_nodes<const N: usize>(lease: Duration, settings: VolumeSpec) -> (Self, [Client; N]) {
-        let mut rig = Self::start(lease, settings).await;
         let mut clients = Vec::new();
-        for _ in 0..N {
-            clients.push(rig.add_node().await);
+        for node in 0..N {
+            let (cable, ledger) = (watch::Sender::new(true), tempfile::tempfile().unwrap());
+            let listener = UnixListener::bind(rig.dir.path().join(format!("node{node}.sock"))).unwrap();
+            rig.relays.spawn(relay(listener, socket.clone(), cable.subscribe()));
+            rig.nodes.push(Host { process: Process::new(), cable, ledger, requests: Arc::default() });
+            clients.push(rig.restart_node(node).await);
         }
         (rig, clients.try_into().ok().unwrap())
     }
 
-    async fn add_node(&mut self) -> Client {
-        let name = format!("node{}", self.nodes.len());
-        let (socket, cable) = (self.dir.path().join(format!("{name}.sock")), watch::Sender::new(true));
-        let master = self.dir.path().join("master.sock");
-        self.tasks.spawn(relay(UnixListener::bind(&socket).unwrap(), master, cable.subscribe()));
-        self.cables.push(cable);
-
-        let listener = Listener::bind("127.0.0.1:0").await.unwrap();
-        let address = listener.tcp_address().unwrap().to_string();
-        let config = Config {
-            masters: vec![format!("unix:{}", socket.display())],
-            network: Network::default(),
-            tiers: vec![format!("ssd:{}/{name}:1Gi", self.dir.path().display()).parse().unwrap()],
-            streaming_threshold: 1 << 20,
-            handover: Some(PathBuf::new()),
-            peers: Some((listener, address)),
-            host: name,
-            grace_period: DEADLINE,
-            ready: Arc::default(),
+    pub async fn restart_master(&mut self) {
+        self.master.kill().await;
+        self.master = Process::new();
+        let address = format!("unix:{}/master.sock", self.dir.path().display());
+        let often = Duration::from_millis(100);
+        let config = larder_master::Config {
+            lease: self.lease,
+            ttl_checker: TtlChecker { interval: often, bucket_interval: often, ..TtlChecker::default() },
+            ..larder_master::Config::single(self.dir.path().join("master"), address.clone())
         };
-        let (node, crash) = (Node::open(&config).await.unwrap(), CancellationToken::new());
-        self.nodes.push(crash.clone());
-        let working = node.clone();
-        self.tasks.spawn(async move {
-            let work = working.work(&config.network, config.peers.map(|(listener, _)| listener));
-            crash.run_until_cancelled(work).await.transpose().unwrap();
+        self.master.handle.spawn(async move {
+            let listener = Listener::bind(&address).await.unwrap();
+            larder_master::run(config, listener, CancellationToken::new()).await.unwrap();
         });
-        let ledger = Inheritance::read(tempfile::tempfile().unwrap(), Some(&node.locks)).unwrap();
-        let volume = node.volume(VOLUME).await.unwrap();
-        Client::new(Mount::start(volume, node.locks.clone(), Arc::new(Forgetful), ledger, false).await.unwrap())
+    }
+
+    /// Its mount lives on, open files included. Drop its old client first, which keeps the cache locked.
+    pub async fn restart_node(&mut self, node: usize) -> Client {
+        let host = &mut self.nodes[node];
+        host.process.kill().await;
+        host.process = Process::new();
+        let started = start_node(self.dir.path().to_owned(), format!("node{node}"), host.ledger.try_clone().unwrap());
+        let mount = host.process.handle.spawn(started).await.unwrap();
+        Client { mount, requests: host.requests.clone(), runtime: host.process.handle.clone() }
     }
 
     pub fn plug(&self, node: usize, plugged: bool) {
-        self.cables[node].send_replace(plugged);
+        self.nodes[node].cable.send_replace(plugged);
     }
 
-    pub fn crash(&self, node: usize) {
-        self.nodes[node].cancel();
-        self.plug(node, false);
+    pub async fn crash(&mut self, node: usize) {
+        self.nodes[node].process.kill().await;
+    }
+
+    /// While it lasts, every call to the source fails.
+    pub fn outage(&self, on: bool) {
+        let away = self.source.with_extension("away");
+        if on != away.exists() {
+            let (from, to) = if on { (&self.source, &away) } else { (&away, &self.source) };
+            std::fs::rename(from, to).unwrap();
+        }
+    }
+
+    /// Ends every process before the folders go.
+    pub async fn stop(mut self) {
+        for node in 0..self.nodes.len() {
+            self.crash(node).await;
+        }
+        self.master.kill().await;
     }
 
     /// The master's counts of the calls that applications cause.
@@ -161,9 +178,32 @@ impl Rig {
     }
 }
 
+async fn start_node(dir: PathBuf, name: String, ledger: File) -> Arc<Mount> {
+    let listener = Listener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.tcp_address().unwrap().to_string();
+    let config = Config {
+        masters: vec![format!("unix:{}/{name}.sock", dir.display())],
+        network: Network::default(),
+        tiers: vec![format!("ssd:{}/{name}:1Gi", dir.display()).parse().unwrap()],
+        streaming_threshold: 1 << 20,
+        handover: Some(PathBuf::new()),
+        peers: Some((listener, address)),
+        host: name,
+        grace_period: DEADLINE,
+        ready: Arc::default(),
+    };
+    let node = Node::open(&config).await.unwrap();
+    let ledger = Inheritance::read(ledger, Some(&node.locks)).unwrap();
+    let working = node.clone();
+    tokio::spawn(async move { working.work(&config.network, config.peers.map(|peers| peers.0)).await.unwrap() });
+    let volume = node.volume(VOLUME).await.unwrap();
+    Mount::start(volume, node.locks.clone(), Arc::new(Forgetful), ledger, false).await.unwrap()
+}
+
 async fn relay(listener: UnixListener, master: PathBuf, plugged: watch::Receiver<bool>) {
     let mut connections = JoinSet::new();
     while let Ok((mut near, _)) = listener.accept().await {
+        while connections.try_join_next().is_some() {}
         let (master, mut plugged) = (master.clone(), plugged.clone());
         connections.spawn(async move {
             let mut far = UnixStream::connect(master).await.ok()?;

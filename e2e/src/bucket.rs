@@ -37,6 +37,11 @@ impl Bucket {
         Self { server_dir: server_dir.into(), address: address.into(), prefix: prefix.into() }
     }
 
+    /// One folder of it.
+    pub fn under(&self, folder: &str) -> Self {
+        Self::at(&self.server_dir, &self.address, &format!("{}/{folder}", self.prefix))
+    }
+
     pub fn url(&self) -> String {
         format!("s3://data/{}", self.prefix)
     }

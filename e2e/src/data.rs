@@ -2,6 +2,11 @@
 
 pub const MIB: usize = 1 << 20;
 
+/// A seed or a length of run, from the environment.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
+}
+
 /// No two 4 KiB pages are alike, within one seed or between two.
 pub fn pattern(seed: u64, length: usize) -> Vec<u8> {
     let mix = |value: u64| (value ^ (value >> 29)).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(31);

@@ -6,13 +6,14 @@ mod bucket;
 mod command;
 mod data;
 mod flat_bucket;
+pub mod history;
 mod mount;
 mod proxy;
 mod wait;
 
 pub use bucket::{Bucket, Request};
 pub use command::{Outcome, larder, larder_binary, run, sh};
-pub use data::{MIB, assert_same, pattern};
+pub use data::{MIB, assert_same, pattern, setting};
 pub use flat_bucket::FlatBucket;
 pub use mount::{Mount, NOBODY};
 pub use proxy::{Call, Delivery, Kind, Proxy, Reply};

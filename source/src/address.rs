@@ -160,4 +160,16 @@ mod tests {
             assert!(error.errno == libc::EINVAL && !error.message.contains("hunter2"), "{url}: {error}");
         }
     }
+
+    proptest::proptest! {
+        #[test]
+        fn a_final_slash_changes_nothing_and_no_root_leads_upwards(
+            url in "(s3|gs|http|webdav)://[a-z:@.0-9]{0,6}(/|\\.|%2e|%2F|%|[a-z ?#]|\\PC){0,10}",
+        ) {
+            let parts = |url: &str| Address::parse(url).ok().map(|found| (found.bucket, found.server, found.root));
+            assert_eq!(parts(&url), parts(&format!("{url}/")));
+            let root = parts(&url).unwrap_or_default().2;
+            assert!(root.split_terminator('/').all(|name| !["", ".", ".."].contains(&name)), "{root}");
+        }
+    }
 }

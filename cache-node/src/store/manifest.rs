@@ -149,3 +149,40 @@ impl Manifest {
         older.map(|segment| path(&self.dir, segment)).try_for_each(fs::remove_file)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*, sample::Index};
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn damage_costs_only_the_records_that_it_touches(
+            texts in vec(".{0,40}", 1..12),
+            flips in vec((any::<Index>(), 1..=255u8), 0..4),
+            cut in 0..30usize,
+        ) {
+            let dir = tempfile::tempdir().unwrap();
+            let manifest = Manifest::open(dir.path(), &End::default()).unwrap();
+            let mut edges = vec![0];
+            for text in &texts {
+                manifest.append(&Record::Start { boot: text.clone(), node: String::new() }).unwrap();
+                edges.push(manifest.size() as usize);
+            }
+            let whole = fs::read(path(dir.path(), 0)).unwrap();
+            let mut bytes = whole.clone();
+            flips.iter().for_each(|(at, bits)| *at.get_mut(&mut bytes) ^= bits);
+            bytes.truncate(whole.len().saturating_sub(cut));
+            fs::write(path(dir.path(), 0), &bytes).unwrap();
+
+            let mut found = Vec::new();
+            let end = replay(dir.path(), |record| found.push(format!("{record:?}"))).unwrap();
+            let intact = Vec::from_iter(edges.windows(2).map(|at| bytes.get(at[0]..at[1]) == whole.get(at[0]..at[1])));
+            let wanted = texts.into_iter().zip(&intact).filter(|(_, intact)| **intact);
+            let wanted = wanted.map(|(boot, _)| format!("{:?}", Record::Start { boot, node: String::new() }));
+            prop_assert_eq!(found, Vec::from_iter(wanted));
+            prop_assert_eq!(end.damaged, intact.windows(2).any(|pair| pair == [false, true]));
+        }
+    }
+}

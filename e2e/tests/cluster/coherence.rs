@@ -10,7 +10,7 @@ use std::{
 use larder_e2e::{assert_same, pattern};
 use serde_json::json;
 
-use crate::rig::{Larder, Tenant, in_parallel};
+use crate::rig::{Larder, Rivals, Tenant, in_parallel};
 
 #[test]
 fn a_thousand_writes_are_seen_at_once_on_another_node() {
@@ -90,4 +90,16 @@ fn three_nodes_share_a_directory_a_log_a_counter_and_a_database() {
     }));
     let found = third.sh("sqlite3 db 'pragma journal_mode' 'pragma integrity_check' 'select count(distinct n) from t'");
     assert_eq!(found.text(), format!("delete\nok\n{}\n", 2 * ROUNDS));
+}
+
+#[test]
+fn renames_reads_and_locks_from_three_nodes_are_linearizable() {
+    let _larder = Larder::shared();
+    let tenant = Tenant::new("rivals");
+    let pods = tenant.mounted("data", json!({"source": tenant.source()}));
+    let rivals = Rivals::start(&pods, larder_e2e::setting("LARDER_SEED", 1));
+    rivals.advance(larder_e2e::setting("LARDER_CALLS", 3000));
+    let notes = rivals.verify(&pods);
+    eprintln!("{} calls; these gave ESTALE: {:?}", notes.history.len(), notes.stale);
+    assert!(notes.failures.is_empty(), "{:?}", notes.failures);
 }

@@ -1,5 +1,6 @@
 //! The long tests, which break or reshape the installation. `make soak` runs them.
 
+mod chaos;
 mod churn;
 mod failures;
 mod full_size;

@@ -4,6 +4,7 @@ mod kubectl;
 mod larder;
 mod masters;
 mod own_cluster;
+mod rivals;
 mod tenant;
 mod wait;
 mod web_mock;
@@ -15,7 +16,8 @@ pub use kubectl::{
 pub use larder::{Larder, NODES, SYSTEM, TAINT, TAINTED};
 pub use masters::{leader, scrape, status, tls_file};
 pub use own_cluster::OwnCluster;
+pub use rivals::Rivals;
 pub use tenant::{Pod, Tenant};
 pub use wait::{wait_for, wait_until};
 pub use web_mock::WebMock;
-pub use workload::{Workload, in_parallel};
+pub use workload::{Workload, Written, in_parallel};

@@ -129,7 +129,7 @@ fn a_crash_in_a_download_leaves_no_orphan_and_serves_no_partial_file() {
     let store = mount.cache_dir().join("data");
     let kept = data_files(&store);
     // What a crash between making a file and recording it leaves.
-    fs::write(kept[0].with_file_name(format!("{:016x}", slot(&kept[0]) + 256)), "orphan").unwrap();
+    fs::write(kept[0].with_file_name(format!("{:016x}", slot(&kept[0]) + 1)), "orphan").unwrap();
 
     mount.start();
     let cached = mount.status("big")["cached_bytes"].as_u64().unwrap();

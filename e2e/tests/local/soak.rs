@@ -37,3 +37,13 @@ fn fsx_passes_100_000_operations() {
         mount.stop();
     }
 }
+
+#[test]
+fn a_kill_at_every_step() {
+    crate::crash_points::sweep(false, 1);
+}
+
+#[test]
+fn a_power_cut_at_every_step() {
+    crate::crash_points::sweep(true, 1);
+}

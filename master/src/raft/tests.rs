@@ -7,7 +7,11 @@ use openraft::{
 };
 use tempfile::TempDir;
 
-use super::{Entry, LogId, Machine, Reign, Types, Vote, log::Log};
+use super::{
+    Entry, LogId, Machine, Reign, Types, Vote,
+    journal::{Journal, Record},
+    log::Log,
+};
 use crate::storage::{Batch, Changes, Store};
 
 struct OnDisk;
@@ -72,5 +76,27 @@ async fn a_torn_last_entry_is_dropped_and_the_log_goes_on() {
         let mut log = Log::open(dir.path(), 0).unwrap();
         log.blocking_append([entry(id(2, 1), 1)]).await.unwrap();
         assert_eq!(ids(&mut Log::open(dir.path(), 0).unwrap()).await, [id(1, 0), id(2, 1)]);
+    }
+}
+
+proptest::proptest! {
+    #![proptest_config(proptest::test_runner::Config::with_cases(64))]
+    #[test]
+    fn a_damaged_log_is_refused_or_ends_before_the_damage(at: proptest::sample::Index, bits in 1..=255u8) {
+        let dir = tempfile::tempdir().unwrap();
+        let mut journal = Journal::open(dir.path(), 0).unwrap();
+        let mut ends = Vec::new();
+        for index in 0..8 {
+            journal.write(&Record::Entry(entry(id(1, index), 30))).unwrap();
+            ends.push(journal.file.metadata().unwrap().len() as usize);
+        }
+        let path = fs::read_dir(dir.path()).unwrap().next().unwrap().unwrap().path();
+        let mut bytes = fs::read(&path).unwrap();
+        *at.get_mut(&mut bytes) ^= bits;
+        fs::write(&path, &bytes).unwrap();
+        match Journal::open(dir.path(), 0) {
+            Ok(journal) => assert_eq!(journal.slots.len(), ends.partition_point(|end| *end <= at.index(bytes.len()))),
+            Err(_) => assert_eq!(fs::read(&path).unwrap(), bytes),
+        }
     }
 }

@@ -105,3 +105,40 @@ fn read_frame(input: &mut impl Read) -> Result<Vec<Row>> {
     let batch: Batch = codec::decode(&body.ok_or_else(|| Error::invalid("the backup is damaged or cut short"))?)?;
     Ok(batch.into_changes()?.filter_map(|(key, value)| Some((key, value?))).collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use proptest::{
+        collection::{btree_map, vec},
+        prelude::*,
+        sample::Index,
+    };
+
+    use super::*;
+
+    fn read(bytes: &[u8]) -> Result<Vec<Row>> {
+        let mut file = tempfile::tempfile()?;
+        file.write_all(bytes)?;
+        decode(file)?.collect()
+    }
+
+    proptest! {
+        #[test]
+        fn it_comes_back_whole_or_is_refused(
+            rows in btree_map(vec(0..3u8, 1..9), vec(any::<u8>(), 0..200), 0..20),
+            at: Index,
+            bits in 1..=255u8,
+        ) {
+            let rows: Vec<Row> = rows.into_iter().map(|(key, value)| (key.into(), value.into())).collect();
+            let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+            let pieces = async { encode(rows.clone().into_iter().map(Ok)).map(Result::unwrap).collect::<Vec<_>>().await };
+            let mut bytes = runtime.block_on(pieces).concat();
+            prop_assert_eq!(read(&bytes).unwrap(), rows);
+            prop_assert!(read(&bytes[..at.index(bytes.len())]).is_err());
+            *at.get_mut(&mut bytes) ^= bits;
+            prop_assert!(read(&bytes).is_err());
+        }
+    }
+}

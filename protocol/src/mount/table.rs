@@ -83,4 +83,14 @@ mod tests {
     fn finds_proc_in_the_real_table() {
         assert_eq!(at(Path::new("/proc")).unwrap().unwrap().file_system, "proc");
     }
+
+    proptest::proptest! {
+        #[test]
+        fn any_bytes_come_back_from_the_kernels_escapes(name: Vec<u8>) {
+            let escape = |byte: &u8| if b" \t\n\\".contains(byte) { format!("\\{byte:03o}").into() } else { vec![*byte] };
+            let escaped: Vec<u8> = name.iter().flat_map(escape).collect();
+            let entry = parse(&[b"1 2 0:3 / /", &escaped[..], b" rw - ext4 disk rw"].concat()).unwrap();
+            assert_eq!(entry.mountpoint.into_os_string().into_vec()[1..], name);
+        }
+    }
 }

@@ -221,4 +221,16 @@ mod tests {
             assert!(message.contains(words), "{message}");
         }
     }
+
+    proptest::proptest! {
+        #[test]
+        fn any_rule_is_refused_or_survives_being_stored(
+            text in r"([a/*?\[\]{},!\\.-]|\PC){0,8}:((cache|size|maxAge|tag|forceDisk)=?(off|1|9{20}|G|h|\PC){0,2},){0,3}",
+        ) {
+            if let Ok(rules) = rules(&[&text]) {
+                let spec = VolumeSpec { rules, ..Default::default() };
+                assert_eq!(VolumeSpec::from_json(&spec.to_json()), Ok(spec));
+            }
+        }
+    }
 }

@@ -6,16 +6,12 @@ use larder_e2e::{MIB, assert_same, pattern};
 use serde_json::{Value, json};
 
 use crate::rig::{
-    Larder, NODES, Pod, SYSTEM, Tenant, Workload, cluster, condition, get, in_parallel, is_running, kubectl, leader,
-    mounts, text, wait_until,
+    Larder, NODES, Pod, SYSTEM, Tenant, Workload, cluster, get, in_parallel, is_running, kubectl, leader, mounts, text,
+    wait_until,
 };
 
 fn pauses(what: &str, workloads: &[Workload]) {
     eprintln!("{what}: the longest pause was {:.1?}", workloads.iter().map(Workload::advance).max().unwrap());
-}
-
-fn redundant() -> bool {
-    condition(&get("cachecluster default"), "Redundant").is_some_and(|(holds, _)| holds)
 }
 
 /// Its pods died with it.
@@ -62,7 +58,7 @@ fn a_restart_or_upgrade_of_any_pod_fails_no_call() {
 #[test]
 fn closed_files_outlive_their_node_and_the_leader() {
     let larder = Larder::with(3, 2);
-    wait_until("the cluster to be redundant", redundant);
+    wait_until("the cluster to be redundant", Larder::is_redundant);
     let tenant = Tenant::new("crash");
     let cached = pattern(100, 8 * MIB);
     tenant.bucket.put("cached", &cached);
@@ -103,7 +99,7 @@ fn closed_files_outlive_their_node_and_the_leader() {
     assert_eq!(mountpoints.trim(), volume("data"));
     assert!(!mounts(&victim.node).contains(&volume("unused")));
     workloads.into_iter().for_each(|workload| workload.verify(&returned));
-    wait_until("the cluster to be redundant again", redundant);
+    wait_until("the cluster to be redundant again", Larder::is_redundant);
 }
 
 #[test]

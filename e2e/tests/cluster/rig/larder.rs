@@ -50,13 +50,16 @@ impl Larder {
         larder
     }
 
-    /// As the README says, unless it is there already; but TTLs are checked every second.
+    /// From the packaged chart, unless it is there already. TTLs are checked every second.
     fn install(&mut self) {
         if !helm(&format!("status larder -n {SYSTEM}")).success {
             let checker = "defaultCluster.spec.master.ttlChecker";
             let mut values = format!("{checker}.interval=1s,{checker}.bucketInterval=1s");
             values.extend(std::env::var("LARDER_KUBELET_DIR").map(|dir| format!(",kubeletDir={dir}")));
-            helm(&format!("install larder charts/larder -n {SYSTEM} --create-namespace --set {values}")).text();
+            let out = tempfile::tempdir().unwrap();
+            helm(&format!("package charts/larder --destination {}", out.path().display())).text();
+            let chart = out.path().join(concat!("larder-", env!("CARGO_PKG_VERSION"), ".tgz"));
+            helm(&format!("install larder {} -n {SYSTEM} --create-namespace --set {values}", chart.display())).text();
         }
         self.wait_ready();
         eprintln!("Larder was ready after {:.0?}", self.start.elapsed());
@@ -89,6 +92,10 @@ impl Larder {
         wait_until("Larder to be ready", || ready(&get("cachecluster default")) && self.pods("").iter().all(settled));
     }
 
+    pub fn is_redundant() -> bool {
+        condition(&get("cachecluster default"), "Redundant").is_some_and(|(holds, _)| holds)
+    }
+
     /// Of one component, or of all; without those of the tests' own CacheClusters.
     pub fn pods(&self, component: &str) -> Vec<Value> {
         let is = if component.is_empty() { "" } else { "=" };
@@ -114,8 +121,12 @@ impl Larder {
 
     /// Sends SIGKILL to the pod's container, which the kubelet then starts again.
     pub fn kill(pod: &Value) {
+        Self::signal(pod, "KILL");
+    }
+
+    pub fn signal(pod: &Value, signal: &str) {
         let container = text(pod, "/status/containerStatuses/0/containerID").trim_start_matches("containerd://");
-        cluster(&format!("on {} ctr -n k8s.io tasks kill -s KILL {container}", text(pod, "/spec/nodeName")));
+        cluster(&format!("on {} ctr -n k8s.io tasks kill -s {signal} {container}", text(pod, "/spec/nodeName")));
     }
 
     pub fn run_operator(&self, on: bool) {

@@ -18,6 +18,7 @@ pub struct Tenant {
     pub bucket: Bucket,
 }
 
+#[derive(Clone)]
 pub struct Pod {
     pub name: String,
     pub node: String,
@@ -177,6 +178,11 @@ impl Drop for Tenant {
 }
 
 impl Pod {
+    /// With `data` pointing at a folder in it.
+    pub fn within(&self, folder: &str) -> Self {
+        Self { data: self.data.join(folder), ..self.clone() }
+    }
+
     /// A command of `larder`, given a path in /data.
     #[track_caller]
     pub fn larder(&self, words: &str, path: &str) -> String {

@@ -69,16 +69,46 @@ impl Workload {
     }
 
     /// Stops it, and checks through `reader` that every file and every append is there, once.
-    pub fn verify(mut self, reader: &Pod) {
+    pub fn verify(self, reader: &Pod) {
+        self.stop().check(&reader.data);
+    }
+
+    /// It must have had no error.
+    pub fn stop(mut self) -> Written {
         self.advance();
+        self.end().unwrap();
+        Written { folder: self.folder.clone(), rounds: self.rounds(), closed_log: true }
+    }
+
+    /// What was acknowledged before its node died.
+    pub fn remains(mut self) -> Written {
+        self.end().unwrap_err();
+        Written { folder: self.folder.clone(), rounds: self.rounds(), closed_log: false }
+    }
+
+    fn end(&mut self) -> io::Result<()> {
         self.progress.stop.store(true, SeqCst);
         let thread = self.thread.take().unwrap();
         wait_until("the workload to end", || thread.is_finished());
-        thread.join().unwrap().unwrap();
-        let (dir, rounds) = (reader.data.join(&self.folder), self.rounds());
+        thread.join().unwrap()
+    }
+}
+
+#[derive(Clone)]
+pub struct Written {
+    folder: String,
+    pub rounds: u64,
+    closed_log: bool,
+}
+
+impl Written {
+    pub fn check(&self, data: &Path) {
+        let (dir, Self { rounds, closed_log, .. }) = (data.join(&self.folder), self.clone());
         in_parallel([move || {
-            let log: String = (0..rounds).map(line).collect();
-            assert_same(&fs::read(dir.join("log")).unwrap(), log.as_bytes(), "the log");
+            if closed_log {
+                let log: String = (0..rounds).map(line).collect();
+                assert_same(&fs::read(dir.join("log")).unwrap(), log.as_bytes(), "the log");
+            }
             (0..rounds).try_for_each(|round| check(&dir, round)).unwrap();
         }]);
     }
@@ -99,13 +129,15 @@ fn check(dir: &Path, round: u64) -> io::Result<()> {
     Ok(())
 }
 
-fn work(dir: PathBuf, progress: &Progress) -> io::Result<()> {
-    // Or each program that the test starts would inherit the log, and flush it, or hang, on closing it.
-    // SAFETY: this thread shares no descriptor with another.
+/// Or each program that the test starts would inherit this thread's files, and flush them, or hang, on closing them.
+pub(super) fn keep_descriptors_private() {
+    // SAFETY: the callers share no descriptor with another thread.
     #[allow(unsafe_code)]
-    unsafe {
-        rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::FILES)?;
-    }
+    unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::FILES) }.unwrap();
+}
+
+fn work(dir: PathBuf, progress: &Progress) -> io::Result<()> {
+    keep_descriptors_private();
     fs::create_dir(&dir)?;
     let mut log = File::options().create(true).append(true).read(true).open(dir.join("log"))?;
     while !progress.stop.load(SeqCst) {

@@ -1,0 +1,87 @@
+//! A random fault every 30 s, under a load from every node. `LARDER_SEED` and `LARDER_MINUTES` vary it.
+
+mod faults;
+mod usage;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    fs, thread,
+    time::{Duration, Instant},
+};
+
+use larder_e2e::{history::Op, larder, setting, sh};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use serde_json::json;
+
+use self::{
+    faults::{Fault, Kind},
+    usage::Usage,
+};
+use crate::rig::{Larder, Pod, Rivals, Tenant, Workload, Written, wait_until};
+
+const ROUND: Duration = Duration::from_secs(30);
+/// A round's files live through this many further faults, and are then checked again and deleted.
+const KEPT_ROUNDS: usize = 3;
+
+#[test]
+fn random_faults_lose_no_write_show_nothing_stale_and_leak_nothing() {
+    let (seed, rounds) = (setting("LARDER_SEED", 1), 2 * setting("LARDER_MINUTES", 30));
+    let larder = Larder::with(3, 2);
+    let tenant = Tenant::new("chaos");
+    let mut pods = tenant.mounted("data", json!({"source": tenant.source()}));
+    let (mut rng, mut usage, began) = (StdRng::seed_from_u64(seed), Usage::of(&larder), Instant::now());
+    let (mut kept, mut totals) = (VecDeque::new(), BTreeMap::<String, usize>::new());
+    for round in 0..rounds {
+        let (folder, fault) = (format!("round-{round}"), Fault::choose(&larder, &mut rng));
+        eprintln!("{:.0?}: seed {seed}, round {round}: {fault:?}", began.elapsed());
+        let safe = pods.iter().find(|pod| pod.node != fault.node).unwrap().clone();
+        fs::create_dir(safe.data.join(&folder)).unwrap();
+        let within = |pods: &[Pod; 3]| pods.each_ref().map(|pod| pod.within(&folder));
+        let (rivals, workloads) =
+            (Rivals::start(&within(&pods), seed * 1000 + round), within(&pods).map(|pod| Workload::start(&pod)));
+        let oldest = if kept.len() == KEPT_ROUNDS { kept.pop_front() } else { None };
+        thread::scope(|scope| {
+            scope.spawn(|| oldest.into_iter().for_each(|(folder, written)| retire(&tenant, &safe, folder, written)));
+            thread::sleep(Duration::from_millis(rng.random_range(500..3000)));
+            fault.strike(&larder, &tenant, &mut pods);
+        });
+        rivals.advance(30);
+        // Short rounds make up for long ones.
+        thread::sleep((ROUND * (round as u32 + 1)).saturating_sub(began.elapsed()));
+
+        let now = within(&pods);
+        let crashed = |node: &str| fault.kind == Kind::Crash && node == fault.node;
+        let stop =
+            |(workload, pod): (Workload, &Pod)| if crashed(&pod.node) { workload.remains() } else { workload.stop() };
+        let written: Vec<_> = workloads.into_iter().zip(&now).map(stop).collect();
+        let notes = rivals.verify(&now);
+        for (node, op, error) in &notes.failures {
+            let lost_lock =
+                fault.may_end_lease_of(node) && matches!(op, Op::Increment) && error.raw_os_error() == Some(libc::EIO);
+            assert!(crashed(node) || lost_lock, "{op:?} failed on {node}: {error}");
+        }
+        written.iter().zip(now.iter().cycle().skip(1)).for_each(|(written, reader)| written.check(&reader.data));
+        let counts = [
+            (format!("{:?}", fault.kind), 1),
+            ("calls".into(), notes.history.len()),
+            ("calls that failed".into(), notes.failures.len()),
+            ("calls that gave ESTALE".into(), notes.stale.len()),
+            ("synced files".into(), written.iter().map(|written| written.rounds as usize).sum()),
+        ];
+        counts.into_iter().for_each(|(what, count)| *totals.entry(what).or_default() += count);
+        kept.push_back((folder, written));
+        usage.sample();
+    }
+    kept.into_iter().for_each(|(folder, written)| retire(&tenant, &pods[0], folder, written));
+    eprintln!("in {:.0?}: {totals:?}", began.elapsed());
+    usage.assert_flat();
+}
+
+/// Checks a round's files in the mount and in the bucket, and deletes them.
+fn retire(tenant: &Tenant, pod: &Pod, folder: String, written: Vec<Written>) {
+    let (dir, copy) = (pod.data.join(&folder), tempfile::tempdir().unwrap());
+    written.iter().for_each(|written| written.check(&dir));
+    wait_until("the uploads", || larder(["flush".as_ref(), dir.as_os_str()]).success);
+    tenant.bucket.under(&folder).download(copy.path());
+    sh(&pod.data, &format!("diff -r {folder} {}; rm -r {folder}", copy.path().display()));
+}
