@@ -14,7 +14,7 @@ binary := $(if $(LARDER_BIN),,release)
 export LARDER_BIN ?= $(built)/release/larder
 
 .NOTPARALLEL:
-.PHONY: test test-unit test-local test-cluster soak soak-local soak-model planted lint release dist image bench bench-cluster scale
+.PHONY: test test-unit test-local test-cluster soak soak-drills soak-chaos soak-local soak-model planted lint release dist image bench bench-cluster scale
 
 # Needs root. ONLY=WORD runs the tests whose names have that word.
 test: test-unit test-local test-cluster
@@ -31,10 +31,17 @@ test-cluster: $(binary)
 	$(scripts)/install-tools cluster
 	LARDER_KUBELET_DIR=/var/lib/k0s/kubelet $(on_cluster) --skip drills:: --skip bench:: $(ONLY)
 
-# The cluster's long tests: crashes, cuts, upgrades, scaling, uninstalling, and half an hour of random faults.
-soak: $(binary)
+soak: soak-drills soak-chaos soak-local soak-model
+
+# The cluster's long tests: crashes, cuts, upgrades, scaling and uninstalling.
+soak-drills: $(binary)
 	$(scripts)/install-tools cluster
-	$(on_cluster) --nocapture --test-threads 1 $(or $(ONLY),drills::)
+	$(on_cluster) --nocapture --test-threads 1 --skip chaos:: $(or $(ONLY),drills::)
+
+# Half an hour of random faults.
+soak-chaos: $(binary)
+	$(scripts)/install-tools cluster
+	$(on_cluster) --nocapture chaos::
 
 # 100,000 operations of fsx, and every crash point.
 soak-local: $(binary)

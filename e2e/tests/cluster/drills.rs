@@ -1,4 +1,4 @@
-//! The long tests, which break or reshape the installation. `make soak` runs them.
+//! The long tests, which break or reshape the installation. `make soak-drills` and `make soak-chaos` run them.
 
 mod chaos;
 mod churn;

@@ -22,11 +22,21 @@ use crate::rig::{Larder, Pod, Rivals, Tenant, Workload, Written, wait_until};
 const ROUND: Duration = Duration::from_secs(30);
 /// A round's files live through this many further faults, and are then checked again and deleted.
 const KEPT_ROUNDS: usize = 3;
+/// A cache keeps deleted files until it needs the room, so only a full one can show a leak.
+const SPEC: [&str; 7] = [
+    "master.replicas=3",
+    "worker.storage.size=48Mi",
+    "cacheNode.tiers[0].medium=memory",
+    "cacheNode.tiers[0].size=16Mi",
+    "cacheNode.tiers[1].medium=ssd",
+    "cacheNode.tiers[1].path=/var/lib/larder",
+    "cacheNode.tiers[1].size=64Mi",
+];
 
 #[test]
 fn random_faults_lose_no_write_show_nothing_stale_and_leak_nothing() {
     let (seed, rounds) = (setting("LARDER_SEED", 1), 2 * setting("LARDER_MINUTES", 30));
-    let larder = Larder::with(3, 2);
+    let larder = Larder::first(&SPEC.map(|value| format!("defaultCluster.spec.{value}")));
     let tenant = Tenant::new("chaos");
     let mut pods = tenant.mounted("data", json!({"source": tenant.source()}));
     let (mut rng, mut usage, began) = (StdRng::seed_from_u64(seed), Usage::of(&larder), Instant::now());
@@ -39,7 +49,9 @@ fn random_faults_lose_no_write_show_nothing_stale_and_leak_nothing() {
         let within = |pods: &[Pod; 3]| pods.each_ref().map(|pod| pod.within(&folder));
         let (rivals, workloads) =
             (Rivals::start(&within(&pods), seed * 1000 + round), within(&pods).map(|pod| Workload::start(&pod)));
-        let oldest = if kept.len() == KEPT_ROUNDS { kept.pop_front() } else { None };
+        // Files that have been evicted can't be read without the bucket.
+        let due = if fault.kind == Kind::Outage { 0 } else { (kept.len() + 1).saturating_sub(KEPT_ROUNDS) };
+        let oldest: Vec<_> = kept.drain(..due).collect();
         thread::scope(|scope| {
             scope.spawn(|| oldest.into_iter().for_each(|(folder, written)| retire(&tenant, &safe, folder, written)));
             thread::sleep(Duration::from_millis(rng.random_range(500..3000)));

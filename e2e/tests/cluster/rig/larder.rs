@@ -35,27 +35,35 @@ impl Larder {
         let mut larder = Self { start: Instant::now(), _shared: Some(turn), alone: None };
         if !std::mem::replace(&mut *prepared, true) {
             kubectl(&format!("taint node {TAINTED} {TAINT}=tests:NoSchedule --overwrite")).text();
-            larder.install();
+            larder.install(&[]);
         }
         larder
     }
 
     pub fn alone() -> Self {
+        Self::first(&[])
+    }
+
+    /// With Helm values that can't be changed later, and so on a cluster of its own.
+    pub fn first(values: &[String]) -> Self {
         let turn = TURN.write().unwrap_or_else(PoisonError::into_inner);
         let mut larder = Self { start: Instant::now(), _shared: None, alone: Some(turn) };
         *PREPARED.lock().expect("Larder could not be installed") = false;
         // Fails if there is none.
         kubectl(&format!("taint node {TAINTED} {TAINT}-"));
-        larder.install();
+        larder.install(values);
         larder
     }
 
     /// From the packaged chart, unless it is there already. TTLs are checked every second.
-    fn install(&mut self) {
-        if !helm(&format!("status larder -n {SYSTEM}")).success {
+    fn install(&mut self, more: &[String]) {
+        let installed = helm(&format!("status larder -n {SYSTEM}")).success;
+        assert!(!installed || more.is_empty(), "run this test by itself");
+        if !installed {
             let checker = "defaultCluster.spec.master.ttlChecker";
             let mut values = format!("{checker}.interval=1s,{checker}.bucketInterval=1s");
             values.extend(std::env::var("LARDER_KUBELET_DIR").map(|dir| format!(",kubeletDir={dir}")));
+            values.extend(more.iter().map(|value| format!(",{value}")));
             let out = tempfile::tempdir().unwrap();
             helm(&format!("package charts/larder --destination {}", out.path().display())).text();
             let chart = out.path().join(concat!("larder-", env!("CARGO_PKG_VERSION"), ".tgz"));
