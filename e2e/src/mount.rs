@@ -165,7 +165,7 @@ impl Mount {
     }
 
     pub fn is_mounted(&self) -> bool {
-        fs::read_to_string("/proc/self/mountinfo").unwrap().contains(&format!(" {} ", self.root().display()))
+        fs::read_to_string("/proc/thread-self/mountinfo").unwrap().contains(&format!(" {} ", self.root().display()))
     }
 
     fn pid(&self) -> Pid {

@@ -52,7 +52,10 @@ impl Search {
         }
         Err(match error.errno {
             libc::ENOENT if !fresh.dirty => superseded(),
-            libc::ENOENT | Error::UNAVAILABLE => Error::io(format!("no node that has this file answers: {error}")),
+            libc::ENOENT => Error::io(
+                "a file's data is no longer on the nodes that had it; unless their disks return, overwrite or remove it",
+            ),
+            Error::UNAVAILABLE => Error::io(format!("no node that has this file answers: {error}")),
             _ => error,
         })
     }

@@ -1,5 +1,6 @@
 //! A crash at each step of writing, uploading and renaming: of the processes, or of the power as well.
 
+mod boot;
 mod disk;
 mod trap;
 
@@ -12,7 +13,7 @@ use std::{
 
 use larder_e2e::{Mount, larder_binary, pattern, run, setting, sh, wait_until};
 
-use self::{disk::Disk, trap::Trap};
+use self::{boot::Boot, disk::Disk, trap::Trap};
 
 /// Each makes at most one change that can be seen. `keep` is `sync` before a power cut, and otherwise does nothing.
 const SCRIPT: [&str; 14] = [
@@ -72,8 +73,22 @@ fn is_between(found: &Files, before: &Files, after: &Files) -> bool {
     found == before || found == after || (same_names && found.iter().all(mixes))
 }
 
-/// False if the script ended before that point.
-fn crash_at(point: u64, power_cut: bool, states: &[Files]) -> bool {
+/// A file that was closed and not yet synced may be unreadable. Its object must be whole, and overwriting must mend it.
+fn replace_lost(mount: &Mount, before: &Files, after: &Files, states: &[Files]) {
+    let written = |(path, bytes): &(&PathBuf, &Vec<u8>)| after.get(*path).is_some_and(|new| new != *bytes);
+    for (path, bytes) in before.iter().filter(written) {
+        if fs::read(mount.root().join(path)).is_err_and(|error| error.raw_os_error() == Some(libc::EIO)) {
+            eprintln!("{} was lost", path.display());
+            let object = fs::read(mount.scratch("source").join(path)).ok();
+            assert!(states.iter().any(|state| state.get(path) == object.as_ref()), "the object is torn");
+            fs::write(mount.root().join(path), bytes).unwrap();
+        }
+    }
+}
+
+/// False if the script ended before that point. With `boot` the power is cut.
+fn crash_at(point: u64, boot: Option<&Boot>, states: &[Files]) -> bool {
+    let power_cut = boot.inspect(|boot| boot.set("before")).is_some();
     let mut mount = Mount::new("source", &[]);
     fill(&mount.scratch("source"));
     let disk = Disk::new(mount.scratch("disk"), mount.cache_dir());
@@ -93,7 +108,8 @@ fn crash_at(point: u64, power_cut: bool, states: &[Files]) -> bool {
     });
     assert!(sprung || done == SCRIPT.len(), "this failed without a crash: {}", SCRIPT[done]);
     mount.wait();
-    if power_cut {
+    if let Some(boot) = boot {
+        boot.set("after");
         sh(&mount.scratch(""), "umount --lazy mnt");
         disk.cut_power();
     }
@@ -101,6 +117,9 @@ fn crash_at(point: u64, power_cut: bool, states: &[Files]) -> bool {
     eprintln!("point {point}, in: {}", SCRIPT.get(done).unwrap_or(&"the end"));
     mount.start();
     let (before, after) = (&states[done], &states[SCRIPT.len().min(done + 1)]);
+    if power_cut {
+        replace_lost(&mount, before, after, states);
+    }
     let sizes = |files: &Files| Vec::from_iter(files.iter().map(|(path, bytes)| (path.clone(), bytes.len())));
     let check = || {
         let found = files(&mount.root());
@@ -115,9 +134,9 @@ fn crash_at(point: u64, power_cut: bool, states: &[Files]) -> bool {
 }
 
 pub fn sweep(power_cut: bool, stride: u64) {
-    let states = states();
+    let (states, boot) = (states(), power_cut.then(Boot::private));
     let points = (1 + setting("LARDER_SEED", 0) % stride..).step_by(stride as usize);
-    let tried = points.take_while(|point| crash_at(*point, power_cut, &states)).count();
+    let tried = points.take_while(|point| crash_at(*point, boot.as_ref(), &states)).count();
     eprintln!("{tried} crash points were tried");
     assert!(tried as u64 > SCRIPT.len() as u64 / stride, "the trap does not see the writes");
 }
