@@ -10,6 +10,8 @@ scripts := $(CURDIR)/e2e/scripts
 all := --locked --workspace --all-features
 on_machine := cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/local"' --
 on_cluster := cargo test $(all) --test cluster --config 'target."cfg(unix)".runner="$(scripts)/with-cluster"' --
+# These two packages have the product's features and no test's, so the release build serves.
+in_process := cargo test --locked --release -p larder -p larder-e2e-nodes --test nodes --
 
 export PATH := $(TESTBED_HOME)/bin:$(PATH)
 # Whole-product tests run the release binary, or the one that LARDER_BIN names. A debug build is too slow for them.
@@ -56,10 +58,10 @@ test-upgrade: $(binary)
 test-kernels: $(binary)
 	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/with-kernel"' -- --test-threads 1 $(or $(ONLY),kernels::)
 
-# Much of each part is waiting, so those on the cluster run beside the others.
+# Much of each part is waiting, so they run in three lanes.
 soak: $(binary)
 	$(scripts)/install-tools local cluster delta
-	printf '%s\n' 'soak-drills soak-chaos' 'soak-model soak-order soak-faults soak-local' | xargs -P 2 -L 1 $(MAKE)
+	printf '%s\n' 'soak-drills soak-chaos' 'soak-faults soak-order' 'soak-local soak-model' | xargs -P 3 -L 1 $(MAKE)
 
 # The README's commands over IPv4, and the cluster's long tests: crashes, cuts, upgrades, scaling and uninstalling.
 soak-drills: $(binary)
@@ -89,12 +91,12 @@ stress: $(binary)
 
 # A million operations of the model test, on a memory file system.
 soak-model:
-	TMPDIR=/dev/shm LARDER_RUNS=$${LARDER_RUNS:-1000} cargo test --locked --release --workspace --test nodes -- --nocapture model::
+	TMPDIR=/dev/shm LARDER_RUNS=$${LARDER_RUNS:-1000} $(in_process) --nocapture model::
 
 # Every state of the bucket under a job that rotates checkpoints, and under a Delta table.
 soak-order: $(binary)
 	$(scripts)/install-tools local delta
-	LARDER_RUNS=$${LARDER_RUNS:-200} cargo test --locked --release --workspace --test nodes -- --nocapture rotation::
+	LARDER_RUNS=$${LARDER_RUNS:-200} $(in_process) --nocapture rotation::
 	$(on_machine) --nocapture soak::delta::
 
 # Each fuzz target in turn, or the one that ONLY names, for LARDER_MINUTES (10).
