@@ -110,12 +110,14 @@ planted:
 
 lint:
 	$(scripts)/install-tools lint
+	python3 -B -m unittest discover --quiet e2e/layers
+	python3 -B e2e/layers/check.py .
 	cargo fmt --all --check
 	cargo clippy $(all) --all-targets -- -D warnings
 	shellcheck .ci/run $(scripts)/*
 	actionlint .github/workflows/*
-	ruff check --no-cache e2e/bench e2e/tests/local/soak
-	mypy --strict --cache-dir /dev/null e2e/bench e2e/tests/local/soak/delta.py
+	ruff check --no-cache e2e/bench e2e/layers e2e/tests/local/soak
+	mypy --strict --cache-dir /dev/null e2e/bench e2e/layers e2e/tests/local/soak/delta.py
 	helm lint --strict charts/larder
 
 release:

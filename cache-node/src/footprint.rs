@@ -6,9 +6,11 @@
 use std::time::{Duration, Instant};
 
 use larder_protocol::memory::{self, Buffers};
+use larder_store::Store;
+use larder_vfs::meta::Budget;
 use tokio_util::sync::CancellationToken;
 
-use crate::{meta::Budget, store::Store, sys};
+use crate::sys;
 
 const MIB: u64 = 1 << 20;
 const TICK: Duration = Duration::from_millis(100);

@@ -1,18 +1,11 @@
 //! What `e2e/fuzz` checks of this crate's parsers. That program's comment explains the table.
 
-use crate::{fs, fuse, store};
+use larder_fuse::{handles::fuzz as handles, server::fuzz as server};
 
 pub type Parser = (&'static str, fn(&[&[u8]]) -> bool, fn() -> Vec<Vec<Vec<u8>>>);
 
-pub const REQUEST: Parser = ("FUSE request", fuse::fuzz::request, fuse::fuzz::requests);
-pub const JOURNAL: Parser = ("request journal", fuse::fuzz::journal, fuse::fuzz::journals);
-pub const LEDGER: Parser = ("ledger", fs::fuzz::ledger, fs::fuzz::ledgers);
-pub const RECORDS: Parser = ("manifest records", store::fuzz::records, store::fuzz::manifests);
-pub const START: Parser = ("start from a manifest", store::fuzz::start, store::fuzz::manifests);
-
-#[test]
-fn the_seeds_are_accepted() {
-    for (name, check, seeds) in [REQUEST, JOURNAL, LEDGER, RECORDS, START] {
-        assert!(seeds().iter().all(|seed| check(&Vec::from_iter(seed.iter().map(Vec::as_slice)))), "{name}");
-    }
-}
+pub const REQUEST: Parser = ("FUSE request", server::request, server::requests);
+pub const JOURNAL: Parser = ("request journal", server::journal, server::journals);
+pub const HANDLES: Parser = ("handle journal", handles::journal, handles::journals);
+pub const RECORDS: Parser = ("manifest records", larder_store::fuzz::records, larder_store::fuzz::manifests);
+pub const START: Parser = ("start from a manifest", larder_store::fuzz::start, larder_store::fuzz::manifests);

@@ -1,32 +1,16 @@
-//! The cache on a node, and the file system over it. A worker is the same without mounts.
+//! A cache node: its layers put together, and the loops that keep it in the cluster. A worker is the same without mounts.
 //!
-//! From the kernel down: `fuse` adapts requests to `fs`, the semantics of one mount. A `volume` has the open files,
-//! and its namespace in `meta`, cached under the lease of the `session`. `data` moves bytes between the `store`, peers
-//! and the source. `node` runs the loops around all of it.
-//!
-//! Nothing is served from a cache, ours or the kernel's, beyond the lease, unless the volume is read-only. Data that
-//! is not in the source is on disk before `write` returns, and only the master's word lets it go.
+//! The layers are crates of their own, from the kernel down: `larder-fuse`, `larder-vfs`, `larder-data` and `larder-store`.
 
-mod blocking;
-pub mod counters;
-pub mod data;
+mod folders;
 mod footprint;
-pub mod fs;
-mod fuse;
-#[cfg(any(test, clippy, fuzzing))]
+#[cfg(any(clippy, fuzzing))]
 pub mod fuzz;
-mod interrupt;
-pub mod locks;
-pub mod meta;
 mod node;
-mod outage;
-pub mod peer;
-pub mod session;
-pub mod siblings;
-pub mod store;
 pub mod sys;
-pub mod upload;
-pub mod volume;
 
-pub use data::{Recovered, recover, recover_in_use};
-pub use node::{Config, Node, run, run_fitted};
+pub use larder_data::{self as data, Recovered, counters, peer, recover, recover_in_use, upload};
+pub use larder_fuse::mount as fs;
+pub use larder_store as store;
+pub use larder_vfs::{locks, meta, session, volume, volume::dir_prefetch as siblings};
+pub use node::{CacheNode, CacheNode as Node, Config, run, run_fitted};

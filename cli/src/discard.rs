@@ -58,12 +58,8 @@ pub fn run(Args { path, yes, json }: Args) -> Result<()> {
             "write" => "close it first",
             _ => "discard the directory above it, if that was renamed",
         };
-        bail!(
-            "could not discard {}, such as the {} of {}; {why}",
-            count(left.len() as u64, "change"),
-            first.change,
-            name(first)
-        );
+        let changes = count(left.len() as u64, "change");
+        bail!("could not discard {changes}, such as the {} of {}; {why}", first.change, name(first));
     }
     say!("{} shows what the source has", path.display());
     Ok(())

@@ -13,7 +13,7 @@ use larder_protocol::control::{self, Job, Phase, Request};
 use crate::{
     flush::LINE_INTERVAL,
     mounts,
-    output::{bytes, count, print, print_json, say},
+    output::{bytes, columns, count, print, print_json, say},
 };
 
 const POLL: Duration = Duration::from_millis(200);
@@ -126,13 +126,8 @@ fn show(job: &Job, json: bool) -> Result<()> {
 }
 
 fn progress(job: &Job) -> String {
-    let files = count(job.files_total, "file");
-    format!(
-        "{} of {}, {} of {files}",
-        bytes(job.bytes_done),
-        bytes(job.bytes_total),
-        indicatif::HumanCount(job.files_done)
-    )
+    let files = format!("{} of {}", indicatif::HumanCount(job.files_done), count(job.files_total, "file"));
+    format!("{} of {}, {files}", bytes(job.bytes_done), bytes(job.bytes_total))
 }
 
 fn table(jobs: &[Job]) -> String {
@@ -143,9 +138,5 @@ fn table(jobs: &[Job]) -> String {
         let error = job.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
         [job.id.clone(), format!("{:?}", job.phase), progress(job), format!("{}{origin}{error}", paths.join(" "))]
     };
-    let heading = ["JOB", "PHASE", "DONE", "PATH"].map(String::from);
-    let rows: Vec<_> = [heading].into_iter().chain(jobs.iter().map(row)).collect();
-    let [a, b, c] = [0, 1, 2].map(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
-    let lines = rows.iter().map(|[id, phase, done, path]| format!("{id:a$}  {phase:b$}  {done:c$}  {path}"));
-    lines.collect::<Vec<_>>().join("\n")
+    columns(["JOB", "PHASE", "DONE", "PATH"], jobs.iter().map(row), usize::MAX)
 }

@@ -32,13 +32,13 @@ use tokio::{
 use self::{child::Child, drain::Drain, home::Home, server::Plan, volume::Volume};
 use crate::{
     machine,
-    output::{Level, Usage, bytes, say},
+    output::{Log, Usage, bytes, say},
     signals::Signals,
 };
 
 /// How long a source may keep a cache that has served it before from starting.
 const WARM_CHECK: Duration = Duration::from_secs(3);
-const MOUNT_PATIENCE: Duration = Duration::from_secs(60);
+const MOUNT_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 #[command(
@@ -64,7 +64,7 @@ pub struct Args {
     ttl_checker: crate::ttl_checker::Flags,
 }
 
-pub async fn mount(args: Args, log_level: Level) -> Result<()> {
+pub async fn mount(args: Args, log: Log) -> Result<()> {
     let mut signals = Signals::listen()?;
     let (home, plan) = tokio::select! {
         prepared = prepare(args) => prepared?,
@@ -72,9 +72,9 @@ pub async fn mount(args: Args, log_level: Level) -> Result<()> {
     };
     // Before the server makes the tiers' folders, and said only if the mount works.
     let remarks = home::remarks_on_sizes(&plan.tiers);
-    let holder = Arc::new(Holder::start(home::handover_socket(home.dir()))?);
+    let holder = Arc::new(Holder::start(home::handover_socket(&home.dir))?);
     let mut child = tokio::select! {
-        child = Child::start(&plan, log_level) => child?,
+        child = Child::start(&plan, log) => child?,
         () = signals.next() => return Ok(()),
     };
     let connection = attach(&holder, &plan).await?;
@@ -111,16 +111,16 @@ async fn prepare(args: Args) -> Result<(Home, Plan)> {
     mountpoint::clear(&mountpoint)?;
     let mut volume = args.origin.volume(source, &mountpoint)?;
     args.settings.apply(&mut volume.spec)?;
-    let cache = args.cache.resolve(&volume.id)?;
+    let (streaming_threshold, cache) = (args.cache.streaming_threshold, args.cache.resolve(&volume.id)?);
     mountpoint::check_apart(&mountpoint, volume.directory().as_deref(), cache.folders())?;
     check_source(&volume, cache.has_served(&volume.id)).await?;
 
     let (home, tiers) = cache.open(&volume.id)?;
     mountpoint::make(&mountpoint)?;
     let plan = Plan {
-        home: home.dir().into(),
+        home: home.dir.clone(),
         tiers,
-        streaming_threshold: cache.streaming_threshold(),
+        streaming_threshold,
         grace_period: args.grace_period,
         ttl_checker: args.ttl_checker,
         mountpoint,
@@ -131,12 +131,10 @@ async fn prepare(args: Args) -> Result<(Home, Plan)> {
 
 /// An outage need not keep anyone from what is cached. A refusal is a mistake, and is always reported.
 async fn check_source(volume: &Volume, warm: bool) -> Result<()> {
+    let name = volume.name();
     if !warm {
         if volume.check().await? {
-            say!(
-                "{} has no objects, so the mount starts empty; if it should have some, check the prefix",
-                volume.name()
-            );
+            say!("{name} has no objects, so the mount starts empty; if it should have some, check the prefix");
         }
         return Ok(());
     }
@@ -144,14 +142,14 @@ async fn check_source(volume: &Volume, warm: bool) -> Result<()> {
         Ok(Ok(_)) => {}
         Ok(Err(error)) if error.errno != libc::EIO => return Err(error.into()),
         Ok(Err(error)) => say!("{error}; serving what is cached meanwhile"),
-        Err(_) => say!("{} does not answer; serving what is cached meanwhile", volume.name()),
+        Err(_) => say!("{name} does not answer; serving what is cached meanwhile"),
     }
     Ok(())
 }
 
 async fn attach(holder: &Arc<Holder>, plan: &Plan) -> Result<Arc<Connection>> {
     let (holder, volume, dir) = (holder.clone(), plan.volume.clone(), plan.mountpoint.clone());
-    Ok(spawn_blocking(move || holder.mount(&volume.id, &dir, volume.spec.read_only, MOUNT_PATIENCE)).await??)
+    Ok(spawn_blocking(move || holder.mount(&volume.id, &dir, volume.spec.read_only, MOUNT_TIMEOUT)).await??)
 }
 
 fn announce(plan: &Plan) {

@@ -25,7 +25,7 @@ pub fn host() -> String {
 pub fn passthrough_obstacle(cache: &Path) -> Option<String> {
     // Root of a user namespace, as in a rootless container, is not enough.
     let real_users = fs::read_to_string("/proc/self/uid_map").map_or(true, |map| map.contains("4294967295"));
-    let file_system = rustix::fs::statfs(existing_ancestor(cache)).map(|figures| figures.f_type);
+    let file_system = rustix::fs::statfs(existing_ancestor(cache)).map(|stats| stats.f_type);
     let kernel = Kernel::running();
     if !kernel.has(PASSTHROUGH) {
         Some(format!("it needs Linux 6.9, built with CONFIG_FUSE_PASSTHROUGH, and this is {}", kernel.release))
@@ -43,6 +43,6 @@ pub fn existing_ancestor(path: &Path) -> &Path {
 }
 
 pub fn free_space(path: &Path) -> std::io::Result<u64> {
-    let figures = rustix::fs::statvfs(existing_ancestor(path))?;
-    Ok(figures.f_bavail.saturating_mul(figures.f_frsize))
+    let stats = rustix::fs::statvfs(existing_ancestor(path))?;
+    Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
 }

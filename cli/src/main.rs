@@ -3,6 +3,7 @@
 //! Results go to standard output, and all else to standard error. A failure is one line and a non-zero status:
 //! 2 for a mistake in the command line, 1 for anything else.
 
+mod allocator;
 mod backup;
 mod discard;
 mod doctor;
@@ -28,7 +29,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};
 use rustix::process::{Resource, Rlimit};
 
-use crate::output::{Level, say};
+use crate::output::{Log, say};
 
 /// A bucket as a directory, at the speed of the local disk.
 #[derive(Parser)]
@@ -36,10 +37,8 @@ use crate::output::{Level, say};
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// How much to log
-    #[arg(long, global = true, value_enum, ignore_case = true, value_name = "LEVEL", default_value_t = Level::Info)]
-    #[arg(display_order = 100)]
-    log_level: Level,
+    #[command(flatten)]
+    log: Log,
 }
 
 #[derive(Subcommand)]
@@ -47,7 +46,7 @@ enum Command {
     /// Show a bucket or directory at DIR, through a cache, until Ctrl-C
     Mount(Box<local::Args>),
     /// Show how much of a file or directory is cached, and what awaits upload
-    Status(report::StatusArgs),
+    Status(report::PathArgs),
     /// Show a mount's counters on this machine
     Stats(report::StatsArgs),
     /// Load a file or directory into the cache, and print the job's id
@@ -59,7 +58,7 @@ enum Command {
     /// Stop a load; what it has loaded stays
     Cancel(jobs::JobArgs),
     /// Compare PATH with the source now, and keep what has not changed
-    Refresh(refresh::Args),
+    Refresh(report::PathArgs),
     /// Drop cached copies under PATH on every node, and look at the source again
     Invalidate(invalidate::Args),
     /// Bring back what was removed under --soft-delete
@@ -101,7 +100,7 @@ fn main() {
             process::exit(2)
         }
     });
-    output::start_log(cli.log_level, matches!(cli.command, Command::Serve(_)));
+    cli.log.start(matches!(cli.command, Command::Serve(_)));
     let Err(error) = run(cli) else { process::exit(0) };
     if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
         say!("{}", format!("{error:#}").replace('\n', " "));
@@ -109,9 +108,9 @@ fn main() {
     process::exit(if error.is::<output::Usage>() { 2 } else { 1 })
 }
 
-fn run(Cli { command, log_level }: Cli) -> Result<()> {
+fn run(Cli { command, log }: Cli) -> Result<()> {
     match command {
-        Command::Mount(args) => block_on(local::mount(*args, log_level)),
+        Command::Mount(args) => block_on(local::mount(*args, log)),
         Command::Status(args) => report::status(args),
         Command::Stats(args) => report::stats(args),
         Command::Load(args) => jobs::load(args),
@@ -157,6 +156,8 @@ fn one_line(error: &clap::Error) -> String {
 
 #[cfg(test)]
 mod tests {
+    mod released_api;
+
     use super::*;
 
     #[test]

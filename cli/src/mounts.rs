@@ -13,11 +13,12 @@ use larder_protocol::{
     control::{self, Request},
     mount,
 };
+use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 
 /// How long a search waits for the mounts, and how long once one of them has what is wanted.
-const PATIENCE: Duration = Duration::from_secs(60);
-const PATIENCE_ONCE_FOUND: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(60);
+const TIMEOUT_ONCE_FOUND: Duration = Duration::from_secs(2);
 
 type Answer<T> = (PathBuf, larder_protocol::Result<T>);
 
@@ -54,10 +55,10 @@ pub fn ask_each<T: DeserializeOwned + Send + 'static>(
         })?;
     }
     drop(sender);
-    let (start, mut patience) = (Instant::now(), PATIENCE);
-    while let Ok((index, answer)) = received.recv_timeout(patience.saturating_sub(start.elapsed())) {
+    let (start, mut timeout) = (Instant::now(), TIMEOUT);
+    while let Ok((index, answer)) = received.recv_timeout(timeout.saturating_sub(start.elapsed())) {
         if matches!(&answer, Some((_, Ok(value))) if is_wanted(value)) {
-            patience = PATIENCE_ONCE_FOUND;
+            timeout = TIMEOUT_ONCE_FOUND;
         }
         answers[index] = answer;
     }
@@ -102,22 +103,10 @@ pub fn locate(target: &Path, given: Option<PathBuf>) -> Result<PathBuf> {
 fn beneath(root: &str, url: &str) -> Option<String> {
     // Buckets' keys and local paths are written as they are.
     let escaped = ["http", "webdav", "webhdfs"].iter().any(|scheme| url.starts_with(scheme));
-    let plain = |url: &str| if escaped { unescape(url) } else { Some(url.to_owned()) };
+    let plain = |url| if escaped { percent_decode_str(url).decode_utf8().ok() } else { Some(url.into()) };
     let (root, url) = (plain(root)?, plain(url)?);
     let rest = url.strip_prefix(root.trim_end_matches('/')).filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
     (!rest.split('/').any(|name| name == "..")).then(|| rest.trim_start_matches('/').to_owned())
-}
-
-fn unescape(url: &str) -> Option<String> {
-    let mut parts = url.split('%');
-    let mut bytes = parts.next()?.as_bytes().to_vec();
-    for part in parts {
-        match part.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
-            Some(byte) => bytes.extend([byte].into_iter().chain(part[2..].bytes())),
-            None => bytes.extend([b'%'].into_iter().chain(part.bytes())),
-        }
-    }
-    String::from_utf8(bytes).ok()
 }
 
 #[cfg(test)]

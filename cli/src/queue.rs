@@ -16,7 +16,7 @@ use larder_protocol::{
 use crate::{
     machine::existing_ancestor,
     mounts,
-    output::{bytes, print, print_json, say},
+    output::{bytes, columns, print, print_json, say},
 };
 
 #[derive(clap::Args)]
@@ -108,9 +108,5 @@ fn table(entries: &[Waiting]) -> String {
         let age = HumanDuration(Duration::from_secs((now() as u64 / 1_000_000_000).saturating_sub(entry.since)));
         [entry.change.clone(), format!("{age:#}"), name(entry), entry.reason.replace(char::is_control, " ")]
     };
-    let heading = ["CHANGE", "AGE", "PATH", "REASON"].map(String::from);
-    let rows: Vec<_> = [heading].into_iter().chain(entries.iter().map(row)).collect();
-    let [a, b, c] = [0, 1, 2].map(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0).min(60));
-    let lines = rows.iter().map(|[change, age, path, reason]| format!("{change:a$}  {age:b$}  {path:c$}  {reason}"));
-    lines.collect::<Vec<_>>().join("\n")
+    columns(["CHANGE", "AGE", "PATH", "REASON"], entries.iter().map(row), 60)
 }

@@ -1,22 +1,16 @@
 //! `larder refresh`.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Result;
 use larder_protocol::control::{self, Refreshed, Request};
 
-use crate::output::{print_json, say};
+use crate::{
+    output::{print_json, say},
+    report::PathArgs,
+};
 
-#[derive(clap::Args)]
-pub struct Args {
-    /// A file or directory in a mount
-    path: PathBuf,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-pub fn run(Args { path, json }: Args) -> Result<()> {
+pub fn run(PathArgs { path, json }: PathArgs) -> Result<()> {
     find(&path);
     let (mut directories, mut from) = (0, None);
     loop {

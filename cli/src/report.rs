@@ -22,12 +22,12 @@ const EVENTS_SHOWN: usize = 10;
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
 #[derive(clap::Args)]
-pub struct StatusArgs {
+pub struct PathArgs {
     /// A file or directory in a mount
-    path: PathBuf,
+    pub path: PathBuf,
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 #[derive(clap::Args)]
@@ -42,7 +42,7 @@ pub struct StatsArgs {
     json: bool,
 }
 
-pub fn status(args: StatusArgs) -> Result<()> {
+pub fn status(args: PathArgs) -> Result<()> {
     let status: Status = control::ask(&args.path, &Request::Status)?;
     if args.json { print_json(&status) } else { print(status_table(&status)) }
 }

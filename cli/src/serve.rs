@@ -185,6 +185,7 @@ impl Node {
             host: self.host.unwrap_or_else(machine::host),
             grace_period: self.grace_period.0,
         };
+        crate::allocator::map_large_buffers();
         Ok(larder_cache_node::run_fitted(config, self.kubelet_disks, stop).await?)
     }
 }

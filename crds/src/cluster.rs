@@ -270,12 +270,9 @@ impl Spec for CacheClusterSpec {
         if self.grace_period() < Span::secs(1) {
             return refuse("gracePeriod: must be at least 1s".into());
         }
-        self.master
-            .ttl_checker
-            .settings()
-            .check()
-            .map_err(|error| Error::invalid(format!("master.ttlChecker.{error}")))?;
-        self.defaults.scratch().check().map_err(|error| Error::invalid(format!("defaults.{error}")))?;
+        let within = |field: &'static str| move |error: Error| Error::invalid(format!("{field}.{error}"));
+        self.master.ttl_checker.settings().check().map_err(within("master.ttlChecker"))?;
+        self.defaults.scratch().check().map_err(within("defaults"))?;
         let tiers = self.cache_node.tiers();
         if tiers.len() > MAX_TIERS || tiers.iter().all(|tier| tier.medium == Medium::Memory) {
             return refuse(format!("cacheNode.tiers: give up to {MAX_TIERS}, at least one of them ssd or hdd"));
@@ -297,7 +294,7 @@ impl Spec for CacheClusterSpec {
         if let Some(index) = self.access.file_roots.iter().position(|root| !is_folder(Path::new(root))) {
             return refuse(format!("access.fileRoots[{index}]: give an absolute path without .., such as /mnt/nfs"));
         }
-        self.pods.check().map_err(|error| Error::invalid(format!("pods.{error}")))?;
+        self.pods.check().map_err(within("pods"))?;
         self.access.selector().map(drop)
     }
 }

@@ -62,11 +62,8 @@ impl Spec for CacheLoadSpec {
         if !is_name(&self.mount) {
             return Err(Error::invalid(format!("mount: {:?} is not the name of a CacheMount", self.mount)));
         }
-        match self.paths().iter().position(|path| path.contains("://") || path.split('/').any(|name| name == "..")) {
-            Some(index) => {
-                Err(Error::invalid(format!("paths[{index}]: give a path inside the volume, such as train/")))
-            }
-            None => Ok(()),
-        }
+        let is_outside = |path: &String| path.contains("://") || path.split('/').any(|name| name == "..");
+        let Some(index) = self.paths().iter().position(is_outside) else { return Ok(()) };
+        Err(Error::invalid(format!("paths[{index}]: give a path inside the volume, such as train/")))
     }
 }

@@ -141,14 +141,13 @@ impl CacheMountSpec {
         self.settings(defaults).map_err(|error| Error::invalid(format!("spec.{error}")))
     }
 
-    fn settings(&self, defaults: VolumeSpec) -> Result<VolumeSpec> {
+    fn settings(&self, mut volume: VolumeSpec) -> Result<VolumeSpec> {
         let imported = self.imported.unwrap_or_default();
         let source = self.source.as_ref().map(|source| SourceSpec {
             url: source.url.trim().to_owned(),
             options: source.options.iter().flatten().map(|(name, value)| (name.clone(), value.0.clone())).collect(),
             ..SourceSpec::default()
         });
-        let mut volume = defaults;
         volume.source = source.or(volume.source);
         volume.read_only = self.read_only.unwrap_or(volume.read_only);
         volume.write_mode = self.write_mode.map_or(volume.write_mode, |word| word.0);

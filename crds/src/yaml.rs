@@ -40,8 +40,8 @@ fn cache_mount(bytes: &[u8]) -> Result<CacheMountSpec> {
     check_directives(&text)?;
     let documents = || serde_yaml::Deserializer::from_str(text.trim_start_matches('\u{feff}'));
     let bad = |error: &dyn std::fmt::Display| Error::invalid(format!("bad YAML: {error}"));
-    let mut room = expansion::Room::new(MAX_EXPANDED_BYTES);
-    documents().try_for_each(|document| room.deserialize(document)).map_err(|error| bad(&error))?;
+    let mut budget = expansion::Budget::new(MAX_EXPANDED_BYTES);
+    documents().try_for_each(|document| budget.deserialize(document)).map_err(|error| bad(&error))?;
     let (mut mounts, mut other) = (Vec::new(), None);
     for document in documents() {
         // By way of YAML's own values, which refuse a key that is given twice.

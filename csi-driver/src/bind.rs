@@ -4,8 +4,6 @@ use std::{
     fs,
     os::fd::OwnedFd,
     path::{Path, PathBuf},
-    sync::mpsc,
-    thread,
     time::Duration,
 };
 
@@ -20,9 +18,9 @@ use rustix::{
 };
 
 /// Opens `subdir`, making what is missing of it. The volume's users can put symbolic links there, so none is followed.
-pub fn open_subdir(root: &Path, subdir: &[String], patience: Duration) -> Result<OwnedFd> {
+pub fn open_subdir(root: &Path, subdir: &[String], timeout: Duration) -> Result<OwnedFd> {
     let (root, names) = (root.to_owned(), subdir.to_vec());
-    let opened = within(patience, move || walk(&root, &names)).and_then(|walked| {
+    let opened = within(timeout, move || walk(&root, &names)).and_then(|walked| {
         walked.map_err(|errno| match errno {
             Errno::NOTDIR | Errno::LOOP => Error::new(libc::ENOTDIR, "it leads through a file or a symbolic link"),
             Errno::ROFS => Error::new(libc::EROFS, "it does not exist, and the volume is read-only"),
@@ -33,19 +31,17 @@ pub fn open_subdir(root: &Path, subdir: &[String], patience: Duration) -> Result
 }
 
 /// For a call that asks a mount, whose cache node may be gone by now.
-pub fn within<T: Send + 'static>(patience: Duration, call: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-    let (sender, answer) = mpsc::sync_channel(1);
-    thread::Builder::new().name("lookup".into()).spawn(move || drop(sender.send(call())))?;
-    answer.recv_timeout(patience).map_err(|_| Error::new(Error::UNAVAILABLE, "the cache node does not answer"))
+fn within<T: Send + 'static>(timeout: Duration, call: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    mount::within(timeout, call)?.ok_or_else(|| Error::new(Error::UNAVAILABLE, "the cache node does not answer"))
 }
 
 /// Opens `path` as if `root` were the root, and follows no symbolic link in it.
-pub fn open_under(root: &Path, path: &Path, patience: Duration) -> Result<OwnedFd> {
+pub fn open_under(root: &Path, path: &Path, timeout: Duration) -> Result<OwnedFd> {
     let (root, path, flags) = (root.to_owned(), Path::new(".").join(path), OFlags::PATH | OFlags::CLOEXEC);
     let how = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
     let open =
         move || rustix::fs::openat2(rustix::fs::open(root, flags, Mode::empty())?, path, flags, Mode::empty(), how);
-    Ok(within(patience, open)??)
+    Ok(within(timeout, open)??)
 }
 
 fn walk(root: &Path, names: &[String]) -> rustix::io::Result<OwnedFd> {
@@ -78,14 +74,14 @@ pub fn bind(directory: &OwnedFd, flags: MountFlags, staging: &Path, target: &Pat
 }
 
 /// A mount of the file or directory `path` in the volume at `base`. It is attached nowhere, and has no peers.
-pub fn detached(base: &Path, path: &Path, flags: MountFlags, staging: &Path, patience: Duration) -> Result<OwnedFd> {
+pub fn detached(base: &Path, path: &Path, flags: MountFlags, staging: &Path, timeout: Duration) -> Result<OwnedFd> {
     fs::create_dir_all(staging)?;
     let clone = || {
         rustix::mount::mount_bind(base, staging)?;
         rustix::mount::mount_change(staging, MountPropagationFlags::PRIVATE)?;
         rustix::mount::mount_remount(staging, MountFlags::BIND | flags, "")?;
         let how = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_EMPTY_PATH;
-        Result::<_>::Ok(rustix::mount::open_tree(open_under(staging, path, patience)?, "", how)?)
+        Result::<_>::Ok(rustix::mount::open_tree(open_under(staging, path, timeout)?, "", how)?)
     };
     let cloned = clone().map_err(|error| error.context(format!("can't open the volume's /{}", path.display())));
     remove(staging)?;

@@ -17,10 +17,10 @@ pub struct Turn<'a, K: Ord> {
 }
 
 impl<K: Ord + Clone + Debug> Busy<K> {
-    /// Blocks for up to `patience`, then fails with `EALREADY`, which tells a CSI caller to try again.
-    pub fn take(&self, key: K, patience: Duration) -> Result<Turn<'_, K>> {
+    /// Blocks for up to `timeout`, then fails with `EALREADY`, which tells a CSI caller to try again.
+    pub fn take(&self, key: K, timeout: Duration) -> Result<Turn<'_, K>> {
         let mut keys = self.keys.lock();
-        self.freed.wait_while_for(&mut keys, |keys| keys.contains(&key), patience);
+        self.freed.wait_while_for(&mut keys, |keys| keys.contains(&key), timeout);
         if !keys.insert(key.clone()) {
             return Err(Error::new(libc::EALREADY, format!("another operation on {key:?} is under way")));
         }

@@ -9,18 +9,16 @@ use larder_protocol::{
     provision::{self, Location},
     units::Size,
 };
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
 use crate::{
-    access,
+    Reply, access,
     busy::Busy,
     csi::{
-        CapacityRange, ControllerExpandVolumeRequest, ControllerExpandVolumeResponse,
-        ControllerGetCapabilitiesResponse, ControllerServiceCapability, CreateVolumeRequest, CreateVolumeResponse,
-        DeleteVolumeRequest, Empty, ValidateVolumeCapabilitiesRequest, ValidateVolumeCapabilitiesResponse, Volume,
         controller_server::Controller,
         controller_service_capability::{Rpc, rpc},
         validate_volume_capabilities_response::Confirmed,
+        *,
     },
     metrics::answer,
     missing, required,
@@ -71,13 +69,10 @@ impl ControllerService {
         let fine = |key: &str, value: &str| {
             key.starts_with("csi.storage.k8s.io/") || (key, value) == ("cluster", &self.cluster)
         };
-        match request.parameters.iter().chain(&request.mutable_parameters).find(|(key, value)| !fine(key, value)) {
-            Some((key, _)) => Err(Error::invalid(format!(
-                "parameter {key:?}: this service makes only scratch volumes in cluster {}; the operator does the rest",
-                self.cluster
-            ))),
-            None => Ok(()),
-        }
+        let mut given = request.parameters.iter().chain(&request.mutable_parameters);
+        let Some((key, _)) = given.find(|(key, value)| !fine(key, value)) else { return Ok(()) };
+        let limit = format!("this service makes only scratch volumes in cluster {}", self.cluster);
+        Err(Error::invalid(format!("parameter {key:?}: {limit}; the operator does the rest")))
     }
 
     async fn delete(&self, request: DeleteVolumeRequest) -> Result<Empty> {
@@ -131,35 +126,29 @@ fn fits(quota: Option<Size>, range: CapacityRange) -> bool {
 
 #[tonic::async_trait]
 impl Controller for ControllerService {
-    async fn create_volume(
-        &self,
-        request: Request<CreateVolumeRequest>,
-    ) -> Result<Response<CreateVolumeResponse>, Status> {
+    async fn create_volume(&self, request: Request<CreateVolumeRequest>) -> Reply<CreateVolumeResponse> {
         answer("CreateVolume", self.create(request.into_inner()).await)
     }
 
-    async fn delete_volume(&self, request: Request<DeleteVolumeRequest>) -> Result<Response<Empty>, Status> {
+    async fn delete_volume(&self, request: Request<DeleteVolumeRequest>) -> Reply<Empty> {
         answer("DeleteVolume", self.delete(request.into_inner()).await)
     }
 
     async fn controller_expand_volume(
         &self,
         request: Request<ControllerExpandVolumeRequest>,
-    ) -> Result<Response<ControllerExpandVolumeResponse>, Status> {
+    ) -> Reply<ControllerExpandVolumeResponse> {
         answer("ControllerExpandVolume", self.expand(request.into_inner()).await)
     }
 
     async fn validate_volume_capabilities(
         &self,
         request: Request<ValidateVolumeCapabilitiesRequest>,
-    ) -> Result<Response<ValidateVolumeCapabilitiesResponse>, Status> {
+    ) -> Reply<ValidateVolumeCapabilitiesResponse> {
         answer("ValidateVolumeCapabilities", self.validate(request.into_inner()).await)
     }
 
-    async fn controller_get_capabilities(
-        &self,
-        _: Request<Empty>,
-    ) -> Result<Response<ControllerGetCapabilitiesResponse>, Status> {
+    async fn controller_get_capabilities(&self, _: Request<Empty>) -> Reply<ControllerGetCapabilitiesResponse> {
         let capability = |kind: rpc::Type| ControllerServiceCapability { rpc: Some(Rpc { r#type: kind.into() }) };
         let capabilities = [rpc::Type::CreateDeleteVolume, rpc::Type::ExpandVolume].map(capability).into();
         Ok(Response::new(ControllerGetCapabilitiesResponse { capabilities }))

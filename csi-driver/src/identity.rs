@@ -1,13 +1,10 @@
 //! The CSI identity service.
 
 use larder_protocol::provision::DRIVER;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
-use crate::csi::{
-    Empty, GetPluginCapabilitiesResponse, GetPluginInfoResponse, PluginCapability,
-    identity_server::Identity,
-    plugin_capability::{Service, Type, VolumeExpansion, service, volume_expansion},
-};
+use crate::Reply;
+use crate::csi::{identity_server::Identity, plugin_capability::*, *};
 
 pub struct IdentityService {
     pub controller: bool,
@@ -15,15 +12,12 @@ pub struct IdentityService {
 
 #[tonic::async_trait]
 impl Identity for IdentityService {
-    async fn get_plugin_info(&self, _: Request<Empty>) -> Result<Response<GetPluginInfoResponse>, Status> {
+    async fn get_plugin_info(&self, _: Request<Empty>) -> Reply<GetPluginInfoResponse> {
         let vendor_version = env!("CARGO_PKG_VERSION").into();
         Ok(Response::new(GetPluginInfoResponse { name: DRIVER.into(), vendor_version }))
     }
 
-    async fn get_plugin_capabilities(
-        &self,
-        _: Request<Empty>,
-    ) -> Result<Response<GetPluginCapabilitiesResponse>, Status> {
+    async fn get_plugin_capabilities(&self, _: Request<Empty>) -> Reply<GetPluginCapabilitiesResponse> {
         let of_controller = [
             Type::Service(Service { r#type: service::Type::ControllerService.into() }),
             Type::VolumeExpansion(VolumeExpansion { r#type: volume_expansion::Type::Online.into() }),
@@ -33,7 +27,7 @@ impl Identity for IdentityService {
         Ok(Response::new(GetPluginCapabilitiesResponse { capabilities }))
     }
 
-    async fn probe(&self, _: Request<Empty>) -> Result<Response<Empty>, Status> {
+    async fn probe(&self, _: Request<Empty>) -> Reply<Empty> {
         Ok(Response::new(Empty {}))
     }
 }

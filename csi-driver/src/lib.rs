@@ -46,7 +46,7 @@ use crate::{
     mounts::Mounts,
     node::NodeService,
     readiness::Registration,
-    registration::RegistrationService,
+    registration::{RegistrationService, pb::registration_server::RegistrationServer},
     socket::Socket,
 };
 
@@ -55,7 +55,9 @@ pub mod csi {
     tonic::include_proto!("csi.v1");
 }
 
-const TEND_INTERVAL: Duration = Duration::from_secs(2);
+type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
+
+const MAINTAIN_EVERY: Duration = Duration::from_secs(2);
 
 pub struct Config {
     /// The Kubernetes node's name.
@@ -99,9 +101,10 @@ async fn run_until(config: Config, readiness: Arc<Readiness>, stop: Cancellation
     let socket = Socket::bind(path).await?;
     unregistered();
 
+    let registration = RegistrationService { endpoint: endpoint.clone(), readiness: readiness.clone() };
     let mut routes = Routes::new(IdentityServer::new(IdentityService { controller: masters.is_some() }))
         .add_service(NodeServer::new(NodeService { name: node, cluster: cluster.clone(), mounts: mounts.clone() }))
-        .add_service(RegistrationService { endpoint: endpoint.clone(), readiness: readiness.clone() }.into_server());
+        .add_service(RegistrationServer::new(registration));
     if let Some(masters) = masters {
         routes = routes.add_service(ControllerServer::new(ControllerService::new(cluster, masters)));
     }
@@ -110,7 +113,7 @@ async fn run_until(config: Config, readiness: Arc<Readiness>, stop: Cancellation
     // Calls in flight are not waited for: the kubelet repeats them.
     tokio::select! {
         result = socket.serve(routes, unregistered) => result,
-        () = repeat(mounts.clone(), Mounts::tend) => Ok(()),
+        () = repeat(mounts.clone(), Mounts::maintain) => Ok(()),
         () = repeat(mounts, Mounts::restore) => Ok(()),
         () = stop.cancelled() => Ok(()),
     }
@@ -122,7 +125,7 @@ async fn repeat(mounts: Arc<Mounts>, work: fn(&Mounts) -> Result<()>) {
         if let Err(error) = blocking(move || work(&mounts)).await {
             tracing::warn!(%error, "can't tidy the node's mounts");
         }
-        tokio::time::sleep(TEND_INTERVAL).await;
+        tokio::time::sleep(MAINTAIN_EVERY).await;
     }
 }
 

@@ -4,14 +4,11 @@ use std::{collections::BTreeMap, path::Path, sync::LazyLock};
 
 use larder_protocol::{
     Result,
-    metrics::{
-        prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge},
-        register,
-    },
+    metrics::{Counter, Family, Gauge, Labels, register},
 };
 use tonic::{Code, Response, Status};
 
-type Labels<const N: usize> = [(&'static str, String); N];
+use crate::Reply;
 
 static CALLS: LazyLock<Family<Labels<2>, Counter>> =
     LazyLock::new(|| register("csi_calls", "CSI calls, by method and gRPC code", Family::default()));
@@ -53,7 +50,7 @@ pub fn set_mounts(state: &str, count: usize) {
 }
 
 /// Counts a call, logs its failure, and turns its outcome into the answer.
-pub fn answer<T>(method: &'static str, outcome: Result<T>) -> Result<Response<T>, Status> {
+pub fn answer<T>(method: &'static str, outcome: Result<T>) -> Reply<T> {
     let outcome = outcome.inspect_err(|error| tracing::warn!(method, %error, "a CSI call failed"));
     let answer = outcome.map(Response::new).map_err(crate::status);
     let code = answer.as_ref().map_or_else(Status::code, |_| Code::Ok);

@@ -25,9 +25,9 @@ use rustix::mount::MountFlags;
 use crate::{bind, busy::Busy, metrics, namespaces, selinux, stuck::Stuck};
 
 /// For a cache node that is starting. The kubelet tries again after that.
-const SERVER_PATIENCE: Duration = Duration::from_secs(3);
+const SERVER_TIMEOUT: Duration = Duration::from_secs(3);
 /// For work that involves a master. A call's few waits add up to less than the kubelet's two minutes.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Health {
@@ -37,6 +37,7 @@ pub enum Health {
     Dead,
 }
 
+#[derive(Default)]
 pub struct Mounts {
     kubelet_dir: PathBuf,
     /// The plugin's own folder.
@@ -64,18 +65,16 @@ impl Mounts {
         for entry in fs::read_dir(home.join("staging"))? {
             bind::remove(&entry?.path())?;
         }
-        let (kubelet_dir, (holders, busy, stuck, failed, restored)) =
-            (mount::resolve(kubelet_dir)?, Default::default());
-        let (mounts, table) =
-            (Self { kubelet_dir, home, run_dir, holders, busy, stuck, failed, restored }, mount::table()?);
+        let mounts = Self { kubelet_dir: mount::resolve(kubelet_dir)?, home, run_dir, ..Self::default() };
+        let table = mount::table()?;
         // A reboot leaves the mountpoints behind.
         for base in mounts.bases().filter(|base| table.iter().all(|entry| entry.mountpoint != *base)) {
             mounts.release_if_unused(&base)?;
         }
-        let deadline = Instant::now() + SERVER_PATIENCE;
+        let deadline = Instant::now() + SERVER_TIMEOUT;
         for cluster in table.iter().filter_map(|entry| mounts.cluster_of(entry)) {
-            let patience = deadline.saturating_duration_since(Instant::now());
-            if let Err(error) = mounts.connected_holder(cluster, patience) {
+            let timeout = deadline.saturating_duration_since(Instant::now());
+            if let Err(error) = mounts.connected_holder(cluster, timeout) {
                 tracing::warn!(%error, "can't take back a mount");
             }
         }
@@ -85,8 +84,8 @@ impl Mounts {
     pub fn publish(&self, location: &Location, target: &Path, flags: MountFlags, label: Option<&str>) -> Result<()> {
         let label = label.filter(|_| selinux::is_on());
         let target = bind::resolve(target)?;
-        let _target = self.busy.take(target.clone(), PATIENCE)?;
-        let holder = self.connected_holder(&location.cluster, SERVER_PATIENCE)?;
+        let _target = self.busy.take(target.clone(), TIMEOUT)?;
+        let holder = self.connected_holder(&location.cluster, SERVER_TIMEOUT)?;
         if let Some(entry) = mount::at(&target)? {
             if !entry.is_larder() || holder.find(entry.device).is_some() || entry.source != location.volume {
                 return check_same(&entry, location, flags | forced_flags(&holder, &entry));
@@ -94,9 +93,9 @@ impl Mounts {
             bind::remove(&target)?;
         }
         let base = self.home.join("mounts").join(&location.cluster).join(folder_name(&location.volume));
-        let _base = self.busy.take(base.clone(), PATIENCE)?;
+        let _base = self.busy.take(base.clone(), TIMEOUT)?;
         let published = self.mount(&holder, location, &base, label).and_then(|()| {
-            let directory = bind::open_subdir(&base, &location.subdir, PATIENCE)?;
+            let directory = bind::open_subdir(&base, &location.subdir, TIMEOUT)?;
             fs::create_dir_all(&target)?;
             let forced = mount::at(&base)?.map_or(MountFlags::empty(), |entry| forced_flags(&holder, &entry));
             bind::bind(&directory, flags | forced, &self.staging(location), &target)
@@ -117,7 +116,7 @@ impl Mounts {
     fn mount(&self, holder: &Holder, location: &Location, base: &Path, label: Option<&str>) -> Result<()> {
         if let Some(entry) = mount::at(base)? {
             match holder.find(entry.device) {
-                Some(connection) if holder.is_served(&connection, PATIENCE) => {
+                Some(connection) if holder.is_served(&connection, TIMEOUT) => {
                     return label.map_or(Ok(()), |label| selinux::check(entry.device, label));
                 }
                 Some(_) => return Err(not_ready(&location.cluster)),
@@ -127,7 +126,7 @@ impl Mounts {
         }
         fs::create_dir_all(base)?;
         // Writable even for a read-only volume, because that setting can change; the cache node enforces it.
-        let mounted = holder.mount_with(|| mount::mount_labelled(&location.volume, base, false, label), PATIENCE);
+        let mounted = holder.mount_with(|| mount::mount_labelled(&location.volume, base, false, label), TIMEOUT);
         mounted.map(drop).map_err(|error| error.context(format!("can't mount volume {}", location.volume)))
     }
 
@@ -136,12 +135,12 @@ impl Mounts {
             Err(error) if error.errno == libc::ENOENT => return Ok(()),
             resolved => resolved?,
         };
-        let _target = self.busy.take(target.clone(), SERVER_PATIENCE)?;
+        let _target = self.busy.take(target.clone(), SERVER_TIMEOUT)?;
         let table = mount::table()?;
         bind::remove(&target)?;
         if let Some(entry) = table.iter().rfind(|entry| entry.mountpoint == target) {
             tracing::info!(volume = entry.source, target = %target.display(), "unpublished");
-            self.base_of(entry, &table).inspect(|base| self.sweep(&base.mountpoint, SERVER_PATIENCE));
+            self.base_of(entry, &table).inspect(|base| self.sweep(&base.mountpoint, SERVER_TIMEOUT));
         }
         Ok(())
     }
@@ -149,9 +148,7 @@ impl Mounts {
     /// None if nothing of ours is mounted there.
     pub fn health_at(&self, path: &Path) -> Result<Option<Health>> {
         let Ok(path) = bind::resolve(path) else { return Ok(None) };
-        let table = mount::table()?;
-        let entry = table.iter().rfind(|entry| entry.mountpoint == path).filter(|entry| entry.is_larder());
-        Ok(entry.map(|entry| self.health(entry)))
+        Ok(mount::at(&path)?.filter(Entry::is_larder).map(|entry| self.health(&entry)))
     }
 
     fn health(&self, entry: &Entry) -> Health {
@@ -165,7 +162,7 @@ impl Mounts {
     }
 
     /// Greets new cache nodes, which wait to hear what is mounted, and ends mounts that a crash left unused.
-    pub fn tend(&self) -> Result<()> {
+    pub fn maintain(&self) -> Result<()> {
         for folder in fs::read_dir(&self.run_dir).into_iter().flatten().flatten() {
             self.holder(&folder.file_name().to_string_lossy())?;
         }
@@ -175,7 +172,7 @@ impl Mounts {
         let pods = namespaces::bare(&lines, |entry| self.is_pods(entry)).map(|line| &line.entry);
         let all = pods.chain(table.iter().filter(|entry| self.cluster_of(entry).is_some()));
         let unclaimed = all.filter(|entry| self.health(entry) == Health::Dead).map(|entry| (entry.device, entry));
-        self.stuck.lock().tend(&Vec::from_iter(BTreeMap::from_iter(unclaimed).into_values()));
+        self.stuck.lock().maintain(&Vec::from_iter(BTreeMap::from_iter(unclaimed).into_values()));
         for base in self.bases().filter(|base| !self.is_used(base, &table)) {
             self.sweep(&base, Duration::ZERO);
         }
@@ -194,9 +191,9 @@ impl Mounts {
         Ok(())
     }
 
-    /// Never fails: what it can't do now, `tend` does later.
-    fn sweep(&self, base: &Path, patience: Duration) {
-        if let Ok(_base) = self.busy.take(base.to_owned(), patience)
+    /// Never fails: what it can't do now, `maintain` does later.
+    fn sweep(&self, base: &Path, timeout: Duration) {
+        if let Ok(_base) = self.busy.take(base.to_owned(), timeout)
             && let Err(error) = self.release_if_unused(base)
         {
             tracing::warn!(%error, path = %base.display(), "can't unmount an unused volume");
@@ -253,8 +250,8 @@ impl Mounts {
         folder.file_name().filter(|_| folder.parent() == Some(&self.home.join("mounts")))?.to_str()
     }
 
-    fn connected_holder(&self, cluster: &str, patience: Duration) -> Result<Arc<Holder>> {
-        let holder = self.holder(cluster)?.filter(|holder| holder.wait_for_server(patience).is_ok());
+    fn connected_holder(&self, cluster: &str, timeout: Duration) -> Result<Arc<Holder>> {
+        let holder = self.holder(cluster)?.filter(|holder| holder.wait_for_server(timeout).is_ok());
         holder.ok_or_else(|| not_ready(cluster))
     }
 
@@ -271,10 +268,8 @@ impl Mounts {
 
 fn not_ready(cluster: &str) -> Error {
     let advice = format!("if this lasts, see `kubectl describe cachecluster {cluster}`");
-    Error::new(
-        Error::UNAVAILABLE,
-        format!("the cache node of CacheCluster {cluster} is not ready on this node; {advice}"),
-    )
+    let message = format!("the cache node of CacheCluster {cluster} is not ready on this node; {advice}");
+    Error::new(Error::UNAVAILABLE, message)
 }
 
 fn forced_flags(holder: &Holder, entry: &Entry) -> MountFlags {

@@ -24,7 +24,7 @@ use rustix::{
 use crate::bind;
 
 /// The way to a mountpoint may lead through any other file system.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Those that have no mount on or in them, which a new one would hide.
 pub fn bare(lines: &[Line], wanted: impl Fn(&Entry) -> bool) -> impl Iterator<Item = &Line> {
@@ -67,7 +67,7 @@ fn one_process_each() -> Result<Vec<PathBuf>> {
 
 fn attach(process: &Path, dead: &Line, new: &OwnedFd) -> Result<()> {
     let (namespace, descriptors) = (File::open(process.join("ns/mnt"))?, File::open("/proc/self/fd")?);
-    let old = bind::open_under(&process.join("root"), &dead.entry.mountpoint, PATIENCE)?;
+    let old = bind::open_under(&process.join("root"), &dead.entry.mountpoint, TIMEOUT)?;
     let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", old.as_raw_fd()))?;
     if !facts.lines().any(|fact| fact.strip_prefix("mnt_id:").is_some_and(|id| id.trim().parse() == Ok(dead.id))) {
         return Err(Error::io("another mount hides it"));

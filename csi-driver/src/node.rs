@@ -4,16 +4,15 @@ use std::{path::Path, sync::Arc, time::Duration};
 
 use larder_protocol::{Error, Result, mount, provision::Location};
 use rustix::{fs::StatVfs, mount::MountFlags};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
 use crate::{
-    access, blocking,
+    Reply, access, blocking,
     csi::{
-        Empty, NodeGetCapabilitiesResponse, NodeGetInfoResponse, NodeGetVolumeStatsRequest, NodeGetVolumeStatsResponse,
-        NodePublishVolumeRequest, NodeServiceCapability, NodeUnpublishVolumeRequest, VolumeCondition, VolumeUsage,
         node_server::Node,
         node_service_capability::{Rpc, rpc},
         volume_usage::Unit,
+        *,
     },
     metrics::answer,
     missing,
@@ -21,7 +20,7 @@ use crate::{
     required,
 };
 
-const STATS_PATIENCE: Duration = Duration::from_secs(5);
+const STATS_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct NodeService {
     pub name: String,
@@ -31,15 +30,12 @@ pub struct NodeService {
 
 #[tonic::async_trait]
 impl Node for NodeService {
-    async fn node_publish_volume(&self, request: Request<NodePublishVolumeRequest>) -> Result<Response<Empty>, Status> {
+    async fn node_publish_volume(&self, request: Request<NodePublishVolumeRequest>) -> Reply<Empty> {
         let (mounts, cluster) = (self.mounts.clone(), self.cluster.clone());
         answer("NodePublishVolume", blocking(move || publish(&mounts, &cluster, request.get_ref())).await)
     }
 
-    async fn node_unpublish_volume(
-        &self,
-        request: Request<NodeUnpublishVolumeRequest>,
-    ) -> Result<Response<Empty>, Status> {
+    async fn node_unpublish_volume(&self, request: Request<NodeUnpublishVolumeRequest>) -> Reply<Empty> {
         let (mounts, request) = (self.mounts.clone(), request.into_inner());
         let unpublish = move || {
             required("volume_id", &request.volume_id)?;
@@ -51,18 +47,18 @@ impl Node for NodeService {
     async fn node_get_volume_stats(
         &self,
         request: Request<NodeGetVolumeStatsRequest>,
-    ) -> Result<Response<NodeGetVolumeStatsResponse>, Status> {
+    ) -> Reply<NodeGetVolumeStatsResponse> {
         let mounts = self.mounts.clone();
         answer("NodeGetVolumeStats", blocking(move || stats(&mounts, request.get_ref())).await)
     }
 
-    async fn node_get_capabilities(&self, _: Request<Empty>) -> Result<Response<NodeGetCapabilitiesResponse>, Status> {
+    async fn node_get_capabilities(&self, _: Request<Empty>) -> Reply<NodeGetCapabilitiesResponse> {
         let capability = |kind: rpc::Type| NodeServiceCapability { rpc: Some(Rpc { r#type: kind.into() }) };
         let capabilities = [rpc::Type::GetVolumeStats, rpc::Type::VolumeCondition].map(capability).into();
         Ok(Response::new(NodeGetCapabilitiesResponse { capabilities }))
     }
 
-    async fn node_get_info(&self, _: Request<Empty>) -> Result<Response<NodeGetInfoResponse>, Status> {
+    async fn node_get_info(&self, _: Request<Empty>) -> Reply<NodeGetInfoResponse> {
         Ok(Response::new(NodeGetInfoResponse { node_id: self.name.clone() }))
     }
 }
@@ -90,8 +86,8 @@ fn stats(mounts: &Mounts, request: &NodeGetVolumeStatsRequest) -> Result<NodeGet
     let dead = || {
         "the mount was lost, and is made again once the cache node is ready; if that fails, delete the pod".to_owned()
     };
-    let figures = match mounts.health_at(path)?.ok_or_else(absent)? {
-        Health::Served => mount::probe(path, STATS_PATIENCE).map_err(|error| match error.errno {
+    let space = match mounts.health_at(path)?.ok_or_else(absent)? {
+        Health::Served => mount::probe(path, STATS_TIMEOUT).map_err(|error| match error.errno {
             libc::ENOTCONN => dead(),
             _ => format!("the cache node does not answer: {error}"),
         }),
@@ -99,22 +95,22 @@ fn stats(mounts: &Mounts, request: &NodeGetVolumeStatsRequest) -> Result<NodeGet
         Health::Dead => Err(dead()),
     };
     let condition = VolumeCondition {
-        abnormal: figures.is_err(),
-        message: figures.as_ref().err().map_or("the volume is served", String::as_str).into(),
+        abnormal: space.is_err(),
+        message: space.as_ref().err().map_or("the volume is served", String::as_str).into(),
     };
     // The kubelet drops an answer without usage, and the condition with it.
     let unknown = vec![VolumeUsage { unit: Unit::Bytes.into(), ..VolumeUsage::default() }];
-    Ok(NodeGetVolumeStatsResponse { usage: figures.map_or(unknown, usage), volume_condition: Some(condition) })
+    Ok(NodeGetVolumeStatsResponse { usage: space.map_or(unknown, usage), volume_condition: Some(condition) })
 }
 
-fn usage(figures: StatVfs) -> Vec<VolumeUsage> {
+fn usage(space: StatVfs) -> Vec<VolumeUsage> {
     let row = |unit: Unit, scale: u64, total: u64, free: u64, available: u64| {
         let scaled = |count: u64| i64::try_from(count.saturating_mul(scale)).unwrap_or(i64::MAX);
         let used = scaled(total.saturating_sub(free));
         VolumeUsage { available: scaled(available), total: scaled(total), used, unit: unit.into() }
     };
     vec![
-        row(Unit::Bytes, figures.f_frsize, figures.f_blocks, figures.f_bfree, figures.f_bavail),
-        row(Unit::Inodes, 1, figures.f_files, figures.f_ffree, figures.f_ffree),
+        row(Unit::Bytes, space.f_frsize, space.f_blocks, space.f_bfree, space.f_bavail),
+        row(Unit::Inodes, 1, space.f_files, space.f_ffree, space.f_ffree),
     ]
 }

@@ -3,13 +3,10 @@
 use std::sync::Arc;
 
 use larder_protocol::provision::DRIVER;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
-use self::pb::{
-    InfoRequest, PluginInfo, RegistrationStatus, RegistrationStatusResponse,
-    registration_server::{Registration, RegistrationServer},
-};
-use crate::readiness::{self, Readiness};
+use self::pb::{registration_server::Registration, *};
+use crate::{Readiness, Reply, readiness};
 
 pub mod pb {
     tonic::include_proto!("pluginregistration");
@@ -20,15 +17,9 @@ pub struct RegistrationService {
     pub readiness: Arc<Readiness>,
 }
 
-impl RegistrationService {
-    pub fn into_server(self) -> RegistrationServer<Self> {
-        RegistrationServer::new(self)
-    }
-}
-
 #[tonic::async_trait]
 impl Registration for RegistrationService {
-    async fn get_info(&self, _: Request<InfoRequest>) -> Result<Response<PluginInfo>, Status> {
+    async fn get_info(&self, _: Request<InfoRequest>) -> Reply<PluginInfo> {
         Ok(Response::new(PluginInfo {
             r#type: "CSIPlugin".into(),
             name: DRIVER.into(),
@@ -40,7 +31,7 @@ impl Registration for RegistrationService {
     async fn notify_registration_status(
         &self,
         request: Request<RegistrationStatus>,
-    ) -> Result<Response<RegistrationStatusResponse>, Status> {
+    ) -> Reply<RegistrationStatusResponse> {
         self.readiness.set_registration(match request.into_inner() {
             RegistrationStatus { plugin_registered: true, .. } => {
                 tracing::info!("registered with the kubelet");

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use larder_protocol::{Error, Result};
+use larder_protocol::{Error, Result, observe};
 use tokio::{
     io::{BufReader, DuplexStream},
     net::{UnixListener, UnixStream},
@@ -44,9 +44,9 @@ impl Socket {
     /// Ends only with an error. If someone deletes the socket, it calls `lost` and makes a new one.
     pub async fn serve(self, routes: Routes, lost: impl Fn()) -> Result<()> {
         let (accepted, incoming) = mpsc::channel(1);
-        let server = Server::builder().add_routes(routes);
+        let incoming = ReceiverStream::new(incoming).map(io::Result::Ok);
         tokio::select! {
-            ended = server.serve_with_incoming(ReceiverStream::new(incoming).map(io::Result::Ok)) => {
+            ended = Server::builder().serve_with_incoming(observe::rpc::server(routes), incoming) => {
                 ended.map_err(|error| Error::io(format!("the CSI server failed: {error}")))
             }
             ended = self.accept(accepted, lost) => ended,

@@ -20,7 +20,7 @@ pub struct Stuck(HashMap<(u32, u32), Instant>);
 
 impl Stuck {
     /// Takes one mount of each device that this plugin does not hold. It blocks.
-    pub fn tend(&mut self, unclaimed: &[&Entry]) {
+    pub fn maintain(&mut self, unclaimed: &[&Entry]) {
         self.0.retain(|device, _| unclaimed.iter().any(|entry| entry.device == *device));
         let mut due = unclaimed.to_vec();
         due.retain(|entry| self.0.entry(entry.device).or_insert_with(Instant::now).elapsed() > UNCLAIMED);

@@ -12,7 +12,7 @@ const TARGETS: &[(&str, &[Parser])] = &[
     ("settings", &[protocol::SIZE, protocol::DURATION, protocol::TIER, protocol::RULES]),
     (
         "mounts",
-        &[node::REQUEST, node::JOURNAL, node::LEDGER, protocol::HANDOVER, protocol::MOUNT_TABLE, csi::AUTHORITY],
+        &[node::REQUEST, node::JOURNAL, node::HANDLES, protocol::HANDOVER, protocol::MOUNT_TABLE, csi::AUTHORITY],
     ),
     ("master", &[master::LOG, master::BACKUP]),
     ("store", &[node::RECORDS, node::START]),

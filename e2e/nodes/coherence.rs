@@ -4,12 +4,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use larder_cache_node::fs::{Caller, Change, NewFile, ROOT};
 use larder_e2e::{MIB, assert_same, pattern};
+use larder_fuse::{
+    kernel::{Caller, ROOT},
+    mount::Change,
+};
 use larder_protocol::{
     pb::Lock,
     policy::{VolumeSpec, WriteMode},
 };
+use larder_vfs::volume::NewFile;
 
 use crate::{
     client::Client,
@@ -99,7 +103,9 @@ async fn no_append_comes_between_the_parts_of_one_that_the_kernel_cut() {
     let (_rig, [a, b]) = nodes().await;
     let first = a.open("log", libc::O_RDWR | libc::O_CREAT | libc::O_APPEND).await.unwrap();
     let second = b.open("log", libc::O_WRONLY | libc::O_APPEND).await.unwrap();
-    let part = |offset, data| a.mount.append_cached(a.caller(), first, offset, Bytes::from_static(data), false);
+    let part = async |offset, data| {
+        Ok(a.mount.append_cached(a.caller(), first, offset, Bytes::from_static(data), false).await?)
+    };
     part(4093, b"one").await.unwrap();
     let rest = async {
         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -240,5 +246,5 @@ async fn a_full_quota_is_reported_at_write() {
     a.remove("first", false).await.unwrap();
     a.write_at(handle, None, &pattern(2, MIB)).await.unwrap();
     a.close(handle).await.unwrap();
-    assert_eq!(a.mount.space(ROOT).await.unwrap().free, MIB as u64);
+    assert_eq!(a.mount.space(ROOT).await.unwrap().1, MIB as u64);
 }

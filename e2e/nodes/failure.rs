@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use larder_cache_node::fs::ROOT;
 use larder_e2e::{DEADLINE, MIB, assert_same, pattern, sh};
+use larder_fuse::kernel::ROOT;
 use larder_protocol::{
     control::{Progress, Request, Status},
     policy::{SourceSpec, VolumeSpec, WriteMode},
@@ -99,13 +99,13 @@ async fn a_rename_that_is_overtaken_does_not_find_one_node_under_both_names() {
     // The rename waits for this node, and meanwhile nobody may cache the name.
     rig.plug(2, false);
     let look = async |name| b.mount.lookup(b.caller(), ROOT, name).await.unwrap();
-    let glimpse = async {
+    let during = async {
         eventually("the name is changing", async || look("job").await.ttl.is_zero()).await;
         let seen = look("job").await;
         rig.plug(2, true);
         seen
     };
-    let (renamed, before) = tokio::join!(a.rename("job", "taken"), glimpse);
+    let (renamed, before) = tokio::join!(a.rename("job", "taken"), during);
     renamed.unwrap();
     let after = look("taken").await;
     assert_eq!(after.inode.ino, before.inode.ino);

@@ -5,6 +5,7 @@ mod client;
 mod coherence;
 mod discard;
 mod failure;
+mod kernel;
 mod model;
 mod process;
 mod rig;

@@ -8,11 +8,9 @@ use std::{
     time::Duration,
 };
 
-use larder_cache_node::{
-    Config, Node,
-    fs::{Inheritance, Kernel, Mount, NodeId},
-};
+use larder_cache_node::{CacheNode, Config};
 use larder_e2e::DEADLINE;
+use larder_fuse::{handles::Inheritance, mount::Mount};
 use larder_protocol::{
     client::Masters,
     net::{Listener, Network},
@@ -28,33 +26,9 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::{client::Client, process::Process};
+use crate::{client::Client, kernel::TestKernel, process::Process};
 
 const VOLUME: &str = "volume";
-
-/// A kernel that caches nothing, so that every call reaches the node.
-struct Forgetful;
-
-impl Kernel for Forgetful {
-    fn expire_attributes(&self, _: NodeId) -> bool {
-        true
-    }
-    fn drop_pages(&self, _: NodeId, _: std::ops::Range<u64>) {}
-    fn drop_name(&self, _: NodeId, _: &str) {}
-    fn is_mapped(&self, _: u64) -> bool {
-        false
-    }
-    fn may_map(&self, _: u32, _: u64) -> bool {
-        false
-    }
-    fn can_pass_through(&self) -> bool {
-        false
-    }
-    fn register(&self, _: &File) -> Option<u32> {
-        None
-    }
-    fn unregister(&self, _: u32) {}
-}
 
 pub struct Rig {
     pub source: PathBuf,
@@ -70,12 +44,22 @@ pub struct Rig {
 struct Host {
     process: Process,
     cable: watch::Sender<bool>,
-    ledger: File,
+    journal: File,
+    kernel: Arc<TestKernel>,
     requests: Arc<AtomicU64>,
 }
 
 impl Rig {
     pub async fn with_nodes<const N: usize>(lease: Duration, settings: VolumeSpec) -> (Self, [Client; N]) {
+        Self::with_kernels(lease, settings, false).await
+    }
+
+    /// Kernels that cache know only of what is done through the methods of [`Client`].
+    pub async fn with_kernels<const N: usize>(
+        lease: Duration,
+        settings: VolumeSpec,
+        cache: bool,
+    ) -> (Self, [Client; N]) {
         let dir = tempfile::tempdir().unwrap();
         let (source, socket) = (dir.path().join("source"), dir.path().join("master.sock"));
         std::fs::create_dir(&source).unwrap();
@@ -92,10 +76,11 @@ impl Rig {
 
         let mut clients = Vec::new();
         for node in 0..N {
-            let (cable, ledger) = (watch::Sender::new(true), tempfile::tempfile().unwrap());
+            let (cable, journal) = (watch::Sender::new(true), tempfile::tempfile().unwrap());
             let listener = UnixListener::bind(rig.dir.path().join(format!("node{node}.sock"))).unwrap();
             rig.relays.spawn(relay(listener, socket.clone(), cable.subscribe()));
-            rig.nodes.push(Host { process: Process::new(), cable, ledger, requests: Arc::default() });
+            let kernel = Arc::new(TestKernel::new(cache));
+            rig.nodes.push(Host { process: Process::new(), cable, journal, kernel, requests: Arc::default() });
             clients.push(rig.restart_node(node).await);
         }
         (rig, clients.try_into().ok().unwrap())
@@ -129,14 +114,16 @@ impl Rig {
         let host = &mut self.nodes[node];
         host.process.kill().await;
         host.process = Process::new();
-        let started = start_node(self.dir.path().to_owned(), format!("node{node}"), host.ledger.try_clone().unwrap());
+        let (journal, kernel) = (host.journal.try_clone().unwrap(), host.kernel.clone());
+        let started = start_node(self.dir.path().to_owned(), format!("node{node}"), journal, kernel.clone());
         let mount = host.process.handle.spawn(started).await.unwrap();
-        Client { mount, requests: host.requests.clone(), runtime: host.process.handle.clone() }
+        Client { mount, kernel, requests: host.requests.clone(), runtime: host.process.handle.clone() }
     }
 
     /// Its mount ends, and it gets a new one.
     pub async fn reboot_node(&mut self, node: usize) -> Client {
-        self.nodes[node].ledger = tempfile::tempfile().unwrap();
+        self.nodes[node].journal = tempfile::tempfile().unwrap();
+        self.nodes[node].kernel = Arc::new(TestKernel::new(self.nodes[node].kernel.caches));
         self.restart_node(node).await
     }
 
@@ -192,7 +179,7 @@ impl Rig {
     }
 }
 
-async fn start_node(dir: PathBuf, name: String, ledger: File) -> Arc<Mount> {
+async fn start_node(dir: PathBuf, name: String, journal: File, kernel: Arc<TestKernel>) -> Arc<Mount> {
     let listener = Listener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.tcp_address().unwrap().to_string();
     let config = Config {
@@ -206,12 +193,12 @@ async fn start_node(dir: PathBuf, name: String, ledger: File) -> Arc<Mount> {
         grace_period: DEADLINE,
         ready: Arc::default(),
     };
-    let node = Node::open(&config).await.unwrap();
-    let ledger = Inheritance::read(ledger, Some(&node.locks)).unwrap();
+    let node = CacheNode::open(&config).await.unwrap();
+    let journal = Inheritance::read(journal, Some(&node.locks)).unwrap();
     let working = node.clone();
     tokio::spawn(async move { working.work(&config.network, config.peers.map(|peers| peers.0)).await.unwrap() });
     let volume = node.volume(VOLUME).await.unwrap();
-    let mount = Mount::start(volume, node.locks.clone(), Arc::new(Forgetful), ledger, false).await.unwrap();
+    let mount = Mount::start(volume, node.locks.clone(), kernel, journal, false).await.unwrap();
     node.abandon_lost_writers().await;
     mount
 }

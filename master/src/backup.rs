@@ -2,7 +2,6 @@
 
 use std::{fs::File, os::unix::fs::FileExt, sync::Arc, time::Duration};
 
-use bytes::BytesMut;
 use futures::{
     StreamExt,
     stream::{self, BoxStream},
@@ -11,22 +10,22 @@ use larder_protocol::{
     Result,
     client::Masters,
     net::MAX_MESSAGE,
-    pb::{self, archive_client::ArchiveClient},
+    pb::{self, archive_client::ArchiveClient, replica_client::ReplicaClient},
 };
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio_util::io::ReaderStream;
 
 use crate::storage::dump;
 
 const PIECE: usize = 512 << 10;
-const PATIENCE: Duration = Duration::from_secs(30);
-const RESTORE_PATIENCE: Duration = Duration::from_secs(3600);
+const TIMEOUT: Duration = Duration::from_secs(30);
+const RESTORE_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// Writes the state of every volume at one moment. It holds no credentials and no file data.
 pub async fn backup(masters: &Masters, mut out: impl AsyncWrite + Unpin) -> Result<()> {
-    let ask = async |channel| {
-        ArchiveClient::new(channel).max_decoding_message_size(MAX_MESSAGE).backup(pb::BackupRequest {}).await
-    };
-    let mut pieces = masters.repeat(PATIENCE, ask).await?;
+    let client = |channel| ArchiveClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
+    let ask = async |channel| client(channel).backup(pb::BackupRequest {}).await;
+    let mut pieces = masters.repeat(TIMEOUT, ask).await?;
     while let Some(piece) = pieces.message().await? {
         out.write_all(&piece.data).await?;
     }
@@ -36,16 +35,12 @@ pub async fn backup(masters: &Masters, mut out: impl AsyncWrite + Unpin) -> Resu
 /// Replaces all volumes with those of a backup. A damaged one changes nothing.
 pub async fn restore(masters: &Masters, input: impl AsyncRead + Unpin) -> Result<()> {
     // The input may be a pipe, and the call may have to be repeated with another master.
-    let pieces = stream::try_unfold(input, async |mut input| {
-        let mut piece = BytesMut::with_capacity(PIECE);
-        Ok((input.read_buf(&mut piece).await? > 0).then(|| (piece.freeze(), input)))
-    });
-    let file = Arc::new(dump::spool(&std::env::temp_dir(), std::pin::pin!(pieces)).await?);
-    let probe =
-        async |channel| pb::replica_client::ReplicaClient::new(channel).probe(pb::ProbeRequest::default()).await;
-    masters.repeat(PATIENCE, probe).await?;
+    let pieces = ReaderStream::with_capacity(input, PIECE);
+    let file = Arc::new(dump::spool(&std::env::temp_dir(), pieces).await?);
+    let probe = async |channel| ReplicaClient::new(channel).probe(pb::ProbeRequest::default()).await;
+    masters.repeat(TIMEOUT, probe).await?;
     let send = async |channel| ArchiveClient::new(channel).restore(read_pieces(file.clone())).await;
-    masters.repeat(RESTORE_PATIENCE, send).await.map(drop)
+    masters.repeat(RESTORE_TIMEOUT, send).await.map(drop)
 }
 
 /// A read error cuts it short, which the master notices.

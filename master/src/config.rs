@@ -40,3 +40,39 @@ impl Config {
         }
     }
 }
+
+/// Sizes and times that no user sets. Tests lower them, to reach with little data what happens beyond them.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// A database up to this size is verified whole at each start, and a larger one as it is read.
+    pub verified_at_start: u64,
+    /// How many names a rename looks at for paths that get too long. What it misses is mended before its upload.
+    pub names_checked: usize,
+    /// Children of a renamed directory that are queued in one transaction.
+    pub expansion: usize,
+    /// Rows that one transaction reads into the index of turns.
+    pub index_slice: usize,
+    /// Entries of that index that one call looks at, to find those under the path of a flush.
+    pub index_search: usize,
+    /// Steps of one discard for what is in the way of something else.
+    pub discard_detours: u32,
+    /// The default holds about 300,000 files.
+    pub eviction_log_bytes: u64,
+    /// How long a listing that is ahead of its readers waits for them. Its directory is not refreshed meanwhile.
+    pub listing_linger: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            verified_at_start: 64 << 20,
+            names_checked: 4096,
+            expansion: 256,
+            index_slice: 1024,
+            index_search: 1024,
+            discard_detours: 1 << 20,
+            eviction_log_bytes: 8 << 20,
+            listing_linger: Duration::from_secs(10),
+        }
+    }
+}

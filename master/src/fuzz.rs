@@ -4,12 +4,11 @@ use std::{io::Write, sync::LazyLock};
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use larder_protocol::Result;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::{
-    raft,
-    storage::{Batch, Changes, Row, codec, dump},
+    raft::{self, fuzz::batch},
+    storage::{Batch, Changes, Result, Row, codec, dump},
 };
 
 pub type Parser = (&'static str, fn(&[&[u8]]) -> bool, fn() -> Vec<Vec<Vec<u8>>>);
@@ -18,16 +17,6 @@ pub const LOG: Parser = ("Raft log", raft::fuzz::log, raft::fuzz::logs);
 pub const BACKUP: Parser = ("backup", backup, backups);
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Builder::new_current_thread().build().expect("a runtime"));
-
-pub(crate) fn frame(body: &[u8]) -> Vec<u8> {
-    [&(body.len() as u32).to_le_bytes()[..], &crc_fast::crc32_iscsi(body).to_le_bytes(), body].concat()
-}
-
-pub(crate) fn batch() -> Batch {
-    let mut batch = Batch::default();
-    batch.extend(&Changes::from([("gone".into(), None), ("key".into(), Some("value".into()))]));
-    batch
-}
 
 /// None if it is refused, which happens before the first row or never.
 fn restored(bytes: &[u8]) -> Option<Changes> {
@@ -39,7 +28,7 @@ fn restored(bytes: &[u8]) -> Option<Changes> {
 
 /// The header, and then the body of each frame.
 fn backup(parts: &[&[u8]]) -> bool {
-    let bytes: Vec<_> = parts[0].iter().copied().chain(parts[1..].iter().flat_map(|body| frame(body))).collect();
+    let bytes = Vec::from_iter(parts[0].iter().copied().chain(parts[1..].iter().copied().flat_map(codec::frame_of)));
     let Some(found) = restored(&bytes) else { return false };
     let rows = found.clone().into_iter().map(|(key, value)| Result::<Row>::Ok((key, value.unwrap_or_default())));
     let pieces: Vec<Bytes> = RUNTIME.block_on(async { dump::encode(rows).try_collect().await }).expect("rows");

@@ -2,21 +2,26 @@
 
 use std::{
     collections::HashMap,
+    fmt::Debug,
     hash::{DefaultHasher, Hash, Hasher},
 };
 
 use kube::{
-    Api, Client, ResourceExt,
-    api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams},
+    Api, Client, Resource, ResourceExt,
+    api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, Patch, PatchParams},
 };
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::problem::Result;
+use crate::{Result, problem::or_gone};
 
 /// Shows that a field was dropped from what we want, which comparing with the live object can't.
 const WANTED: &str = "larderfs.io/wanted";
 const MAX_REMEMBERED: usize = 4096;
+
+pub trait Watched: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static {}
+impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static> Watched for K {}
 
 pub struct Applier {
     client: Client,
@@ -60,6 +65,15 @@ impl Applier {
             None => Api::all_with(self.client.clone(), &resource),
         }
     }
+}
+
+/// One that is gone already counts as deleted.
+pub async fn delete<K: Watched>(api: &Api<K>, name: &str) -> Result<()> {
+    or_gone(api.delete(name, &DeleteParams::default()).await)
+}
+
+pub async fn merge<K: Watched>(api: &Api<K>, name: &str, patch: Value) -> kube::Result<K> {
+    api.patch(name, &PatchParams::default(), &Patch::Merge(patch)).await
 }
 
 pub fn digest(value: &impl Hash) -> u64 {

@@ -5,15 +5,11 @@ use std::collections::BTreeMap;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 use kube::{Resource, ResourceExt, api::PostParams};
 use larder_crds::CacheCluster;
-use larder_protocol::net::{Network, Pem, SERVER_NAME};
+use larder_protocol::net::{Network, SERVER_NAME};
 use rcgen::{BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair};
 use time::{Duration, OffsetDateTime};
 
-use crate::{
-    context::Context,
-    names,
-    problem::{Problem, Result},
-};
+use crate::{Context, Problem, Result, link::pem, names};
 
 /// In seconds since 1970.
 const RENEW_AT: &str = "larderfs.io/renew-at";
@@ -38,13 +34,8 @@ pub async fn ensure(cx: &Context, cluster: &CacheCluster) -> Result<()> {
         None => api.create(&PostParams::default(), &secret).await?,
     };
     tracing::info!(name, "issued a certificate");
-    cx.links.forget(&cluster.name_any()).await;
+    cx.links.lock().await.remove(&cluster.name_any());
     Ok(())
-}
-
-pub fn pem(secret: &Secret) -> Option<Pem> {
-    let file = |name: &str| Some(secret.data.as_ref()?.get(name)?.0.clone());
-    Some(Pem { authority: file("ca.crt")?, certificate: file("tls.crt")?, key: file("tls.key")? })
 }
 
 /// Says whether it changed anything. The authority is kept, so that old and new certificates trust each other.
@@ -106,8 +97,8 @@ mod tests {
         let server = Network::with_tls(old).unwrap();
         tokio::spawn(async move { server.serve(listener, Default::default(), CancellationToken::new()).await });
         let masters = Masters::new(Network::with_tls(new).unwrap(), &[address]).unwrap();
-        let patience = std::time::Duration::from_secs(30);
-        let answer = masters.admin(patience, |mut admin| async move { admin.status(StatusRequest {}).await }).await;
+        let timeout = std::time::Duration::from_secs(30);
+        let answer = masters.admin(timeout, |mut admin| async move { admin.status(StatusRequest {}).await }).await;
         assert_eq!(answer.unwrap_err().errno, libc::EOPNOTSUPP, "only a call that got through is refused like this");
     }
 

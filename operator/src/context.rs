@@ -1,11 +1,11 @@
 //! What the reconcilers share.
 
-use std::{fmt::Debug, sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use futures::StreamExt;
 use k8s_openapi::{
     NamespaceResourceScope,
-    api::core::v1::{Namespace, PersistentVolume, Pod},
+    api::core::v1::{Namespace, PersistentVolume, Pod, Secret},
 };
 use kube::{
     Api, Client, Resource, ResourceExt,
@@ -17,16 +17,16 @@ use kube::{
     },
 };
 use larder_crds::{CacheCluster, CacheClusterSpec, Spec};
-use serde::de::DeserializeOwned;
-use tokio::{task::JoinSet, time::timeout};
+use larder_protocol::{client::Masters, net::Network};
+use tokio::{sync::Mutex, task::JoinSet, time::timeout};
 
 use crate::{
-    Options,
-    apply::Applier,
-    link::{Link, Links},
+    Options, Problem, Result,
+    apply::{Applier, Watched},
+    link::{Link, pem},
     metrics, names,
     plugins::Plugins,
-    problem::{Kind, Problem, Result},
+    problem::Kind,
     report::Reporter,
 };
 
@@ -38,7 +38,8 @@ pub struct Context {
     pub options: Options,
     pub applier: Applier,
     pub reporter: Reporter,
-    pub links: Links,
+    /// By cluster.
+    pub links: Mutex<HashMap<String, Arc<Link>>>,
     pub plugins: Plugins,
     /// The API version of disruption budgets on this server.
     pub budgets: &'static str,
@@ -70,14 +71,14 @@ impl Context {
         let current = groups.iter().flat_map(|group| &group.versions).any(|served| served.group_version == "policy/v1");
         let mut watches = JoinSet::new();
         Ok(Self {
-            clusters: mirror(&mut watches, Api::all(client.clone()), "").await?,
-            volumes: mirror(&mut watches, Api::all(client.clone()), "").await?,
-            pods: mirror(&mut watches, Api::namespaced(client.clone(), &options.namespace), names::OURS).await?,
+            clusters: watch(&mut watches, Api::all(client.clone()), "").await?,
+            volumes: watch(&mut watches, Api::all(client.clone()), "").await?,
+            pods: watch(&mut watches, Api::namespaced(client.clone(), &options.namespace), names::OURS).await?,
             budgets: if current { "policy/v1" } else { "policy/v1beta1" },
             open_shift: groups.iter().any(|group| group.name == "security.openshift.io"),
             plugins: Plugins::new().map_err(|error| Problem::fault("InternalError", error.to_string()))?,
             reporter: Reporter::new(client.clone()),
-            links: Links::default(),
+            links: Mutex::default(),
             applier,
             client,
             options,
@@ -87,6 +88,10 @@ impl Context {
 
     pub fn all<K: Resource<DynamicType = ()>>(&self) -> Api<K> {
         Api::all(self.client.clone())
+    }
+
+    pub fn controller<K: Watched>(&self) -> Controller<K> {
+        Controller::new(self.all(), watcher::Config::default())
     }
 
     /// In the operator's namespace.
@@ -116,7 +121,19 @@ impl Context {
     }
 
     pub async fn link(&self, cluster: &Cluster) -> Result<Arc<Link>> {
-        self.links.get(self, &cluster.object, cluster.spec.master.replicas()).await
+        let (name, replicas) = (cluster.object.name_any(), cluster.spec.master.replicas());
+        let (mut links, made_for) = (self.links.lock().await, (cluster.object.uid(), replicas));
+        if let Some(link) = links.get(&name).filter(|link| link.made_for == made_for) {
+            return Ok(link.clone());
+        }
+        let secret = self.own::<Secret>().get_opt(&names::tls_secret(&name)).await?;
+        let unready = || Problem::waiting("ClusterStarting", format!("CacheCluster {name} has no certificate yet"));
+        let network = Network::with_tls(secret.as_ref().and_then(pem).ok_or_else(unready)?)?;
+        let masters = Masters::new(network, &names::master_addresses(&self.options.namespace, &name, replicas))?;
+        let link = Arc::new(Link::new(masters, made_for));
+        links.retain(|name, _| self.has_cluster(name));
+        links.insert(name, link.clone());
+        Ok(link)
     }
 
     /// Whether `namespace` may get a new volume in `cluster`, or change one.
@@ -127,10 +144,8 @@ impl Context {
         }
         let name = cluster.object.name_any();
         let remedy = "label the namespace to match its spec.access.namespaceSelector";
-        Err(Problem::fault(
-            "AccessDenied",
-            format!("CacheCluster {name} does not admit namespace {namespace}; {remedy}"),
-        ))
+        let message = format!("CacheCluster {name} does not admit namespace {namespace}; {remedy}");
+        Err(Problem::fault("AccessDenied", message))
     }
 }
 
@@ -148,10 +163,7 @@ pub fn accepted<S: Spec>(json: &str) -> Option<S> {
     S::parse(&serde_json::from_str(json).ok()?).ok()
 }
 
-pub trait Watched: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static {}
-impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static> Watched for K {}
-
-async fn mirror<K: Watched>(watches: &mut JoinSet<()>, api: Api<K>, labels: &str) -> Result<Store<K>> {
+async fn watch<K: Watched>(watches: &mut JoinSet<()>, api: Api<K>, labels: &str) -> Result<Store<K>> {
     let (store, writer) = reflector::store();
     let changes = watcher(api, watcher::Config::default().labels(labels)).default_backoff().reflect(writer);
     watches.spawn(changes.for_each(|change| async {

@@ -10,10 +10,10 @@ use kube::{
 };
 use tokio::time::{sleep, timeout};
 
-use crate::{context::Context, pods};
+use crate::{Context, pods};
 
 const INTERVAL: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn run(cx: &Context) {
     let api = cx.own::<Pod>();
@@ -24,7 +24,7 @@ pub async fn run(cx: &Context) {
             let same = Preconditions { uid: pod.uid(), resource_version: None };
             let now = DeleteParams::default().grace_period(0).preconditions(same);
             // If this fails, the kubelet still gets there.
-            let _ = timeout(PATIENCE, api.delete(&pod.name_any(), &now)).await;
+            let _ = timeout(TIMEOUT, api.delete(&pod.name_any(), &now)).await;
         }
     }
 }

@@ -1,14 +1,12 @@
 //! Finalizers. Those of other controllers are left as they are.
 
-use kube::{
-    Api, ResourceExt,
-    api::{Patch, PatchParams},
-};
+use kube::{Api, ResourceExt};
 use serde_json::json;
 
 use crate::{
-    context::Watched,
-    problem::{Result, or_gone},
+    Result,
+    apply::{self, Watched},
+    problem::or_gone,
 };
 
 pub const IN_USE: &str = "larderfs.io/in-use";
@@ -26,5 +24,5 @@ pub async fn set<K: Watched>(api: &Api<K>, object: &K, finalizer: &str, wanted: 
     let others = object.finalizers().iter().map(String::as_str).filter(|name| *name != finalizer);
     let finalizers: Vec<_> = others.chain(wanted.then_some(finalizer)).collect();
     let patch = json!({"metadata": {"finalizers": finalizers, "resourceVersion": object.resource_version()}});
-    or_gone(api.patch(&object.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await).map(|()| true)
+    or_gone(apply::merge(api, &object.name_any(), patch).await).map(|()| true)
 }

@@ -3,20 +3,14 @@
 use std::time::Duration;
 
 use k8s_openapi::api::admissionregistration::v1::ValidatingAdmissionPolicyBinding;
-use kube::api::DeleteParams;
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{
-    context::Context,
-    names::IN_USE_POLICY,
-    problem::{Problem, Result, or_gone},
-    volume,
-};
+use crate::{Context, Problem, Result, apply, names::IN_USE_POLICY, volume};
 
 const TICK: Duration = Duration::from_secs(1);
 const REPAIR_EVERY: Duration = Duration::from_secs(60);
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn run(cx: &Context) {
     let mut done: Option<(bool, Instant)> = None;
@@ -24,11 +18,11 @@ pub async fn run(cx: &Context) {
         let wanted = cx.volumes.find(|volume| volume::location(volume).is_some()).is_some();
         if done.is_none_or(|(bound, at)| bound != wanted || at.elapsed() > REPAIR_EVERY) {
             let late = |_| Err(Problem::fault("TimedOut", "Kubernetes does not answer"));
-            match timeout(PATIENCE, set(cx, wanted)).await.unwrap_or_else(late) {
+            match timeout(TIMEOUT, set(cx, wanted)).await.unwrap_or_else(late) {
                 Ok(()) => done = Some((wanted, Instant::now())),
                 Err(problem) => {
                     tracing::warn!("can't update the binding of the policy {IN_USE_POLICY}: {problem}");
-                    sleep(PATIENCE).await;
+                    sleep(TIMEOUT).await;
                 }
             }
         }
@@ -43,9 +37,7 @@ async fn set(cx: &Context, bound: bool) -> Result<()> {
         return Ok(());
     }
     if !bound {
-        return or_gone(
-            cx.all::<ValidatingAdmissionPolicyBinding>().delete(IN_USE_POLICY, &DeleteParams::default()).await,
-        );
+        return apply::delete(&cx.all::<ValidatingAdmissionPolicyBinding>(), IN_USE_POLICY).await;
     }
     let binding = json!({
         "apiVersion": "admissionregistration.k8s.io/v1",

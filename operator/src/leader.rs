@@ -12,7 +12,7 @@ use crate::Options;
 
 const LEASE_SECONDS: u64 = 15;
 const RENEW_SECONDS_EARLY: u64 = 8;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Starts `work` each time this process becomes the leader, and drops it when it no longer is.
 pub async fn whenever_leading<F: Future<Output = ()>>(
@@ -32,7 +32,7 @@ pub async fn whenever_leading<F: Future<Output = ()>>(
             Some(Ok(manager)) => break manager,
             Some(Err(error)) => tracing::warn!("can't reach the operator's lease yet: {error}"),
         }
-        stop.run_until_cancelled(sleep(PATIENCE)).await;
+        stop.run_until_cancelled(sleep(TIMEOUT)).await;
     };
     let (mut leading, election) = manager.watch().await;
     let serve = async {
@@ -48,6 +48,6 @@ pub async fn whenever_leading<F: Future<Output = ()>>(
     let ended = stop.run_until_cancelled(serve).await;
     // This releases the lease, so that a successor need not wait for it to expire.
     drop(leading);
-    let _ = timeout(PATIENCE, election).await;
+    let _ = timeout(TIMEOUT, election).await;
     ended.map_or(Ok(()), |()| Err(Error::io("the leader election ended")))
 }

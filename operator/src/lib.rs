@@ -29,10 +29,13 @@ mod volume;
 use std::{sync::Arc, time::Duration};
 
 use kube::Client;
-use larder_protocol::{Error, Result, net::crypto_provider};
+use larder_protocol::{Error, net::crypto_provider};
 use tokio_util::sync::CancellationToken;
 
-use crate::{context::Context, problem::Problem};
+use crate::{
+    context::Context,
+    problem::{Problem, Result},
+};
 
 #[derive(Debug, Clone, clap::Args)]
 pub struct Options {
@@ -65,7 +68,7 @@ pub fn run(options: Options, stop: CancellationToken) -> larder_protocol::Runnin
     Box::pin(run_until(options, stop))
 }
 
-async fn run_until(options: Options, stop: CancellationToken) -> Result<()> {
+async fn run_until(options: Options, stop: CancellationToken) -> Result<(), Error> {
     // Fails only if a provider is installed already.
     let _ = crypto_provider().install_default();
     let client = Client::try_default().await.map_err(|error| Error::io(format!("can't reach Kubernetes: {error}")))?;
@@ -83,7 +86,7 @@ async fn run_until(options: Options, stop: CancellationToken) -> Result<()> {
     .await
 }
 
-async fn lead(client: Client, options: Options) -> Result<(), Problem> {
+async fn lead(client: Client, options: Options) -> Result<()> {
     let cx = Arc::new(Context::new(client, options).await?);
     tokio::select! {
         () = cluster::run(cx.clone()) => {}
@@ -93,7 +96,7 @@ async fn lead(client: Client, options: Options) -> Result<(), Problem> {
         () = rollout::run(&cx) => {}
         () = ended_pods::run(&cx) => {}
         () = dead_mounts::run(&cx) => {}
-        () = plugins::run(&cx) => {}
+        () = cx.plugins.run(&cx.pods) => {}
         () = in_use::run(&cx) => {}
     }
     Ok(())

@@ -3,27 +3,24 @@
 use std::{sync::Arc, time::Duration};
 
 use k8s_openapi::api::core::v1::Node;
-use kube::{
-    ResourceExt,
-    api::ListParams,
-    runtime::{Controller, controller::Action, watcher},
-};
+use kube::{ResourceExt, api::ListParams, runtime::controller::Action};
 use larder_crds::{CacheLoad, CacheLoadSpec, CacheLoadStatus, CacheMount};
 use larder_protocol::pb::{Load, LoadPhase, LoadRef, StartLoadRequest};
 
 use crate::{
-    context::{Context, drive},
+    Context, Problem, Result,
+    context::drive,
     finalizer::{self, IN_USE},
     link::Link,
     names::DISCARD,
-    problem::{Kind, Problem, Result},
+    problem::{fail_if_stale, if_found},
     report::{holds, rounded, set_condition},
 };
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn run(cx: Arc<Context>) {
-    drive(Controller::new(cx.all(), watcher::Config::default()), cx, reconcile).await;
+    drive(cx.controller(), cx, reconcile).await;
 }
 
 fn job_id(load: &CacheLoad) -> String {
@@ -53,17 +50,15 @@ async fn reconcile(load: Arc<CacheLoad>, cx: Arc<Context>) -> Result<Action> {
         status = CacheLoadStatus { conditions: status.conditions, phase: "Pending".into(), ..Default::default() };
     }
     let ready = follow(&cx, &load, &mut status).await.and_then(|job| record(&mut status, &job));
-    if let Err(stale @ Problem { kind: Kind::Stale, .. }) = ready {
-        return Err(stale);
-    }
+    fail_if_stale(&ready)?;
     status.observed_generation = load.metadata.generation.unwrap_or(0);
     let outcome = ready.as_ref().map(|()| "the files are in the cache");
-    let news = set_condition(&mut status.conditions, "Ready", status.observed_generation, outcome);
+    let event = set_condition(&mut status.conditions, "Ready", status.observed_generation, outcome);
     // Writing the status brings us here again, so without a pause a running job would be followed in a busy loop.
     if current && status.phase == load.status.phase && status != load.status {
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
-    cx.reporter.status(&api, &load, &status, Vec::from_iter(news)).await?;
+    cx.reporter.status(&api, &load, &status, Vec::from_iter(event)).await?;
     Ok(Action::requeue(Duration::from_secs(2)))
 }
 
@@ -76,25 +71,22 @@ async fn follow(cx: &Context, load: &CacheLoad, status: &mut CacheLoadStatus) ->
     let mount = mount.ok_or_else(|| Problem::fault("MountMissing", missing()))?;
     if status.job_id.is_empty() || status.volume != mount.status.volume {
         if !holds(&mount.status.conditions, "Ready") {
-            return Err(Problem::waiting(
-                "MountNotReady",
-                format!("waiting for CacheMount {} to be ready", spec.mount),
-            ));
+            let message = format!("waiting for CacheMount {} to be ready", spec.mount);
+            return Err(Problem::waiting("MountNotReady", message));
         }
         (status.job_id, status.cluster, status.volume) = (job_id(load), mount.status.cluster, mount.status.volume);
         return Ok(Load::default());
     }
     let link = cx.link(&cx.cluster(&status.cluster)?).await?;
     let job = &LoadRef { volume: status.volume.clone(), id: status.job_id.clone() };
-    match link.masters.lifecycle(PATIENCE, |mut master| async move { master.list_loads(job.clone()).await }).await {
-        Ok(mut known) if !known.loads.is_empty() => return Ok(known.loads.remove(0)),
-        Err(error) if error.errno != libc::ENOENT => return Err(error.into()),
-        _ => {}
+    let known = link.masters.lifecycle(TIMEOUT, |mut master| async move { master.list_loads(job.clone()).await });
+    if let Some(job) = if_found(known.await)?.and_then(|known| known.loads.into_iter().next()) {
+        return Ok(job);
     }
     let LoadRef { volume, id } = job.clone();
     let hosts = hosts(cx, &link, &spec).await?;
     let request = &StartLoadRequest { volume, id, paths: spec.paths(), hosts, ..StartLoadRequest::default() };
-    Ok(link.masters.lifecycle(PATIENCE, |mut master| async move { master.start_load(request.clone()).await }).await?)
+    Ok(link.masters.lifecycle(TIMEOUT, |mut master| async move { master.start_load(request.clone()).await }).await?)
 }
 
 async fn hosts(cx: &Context, link: &Link, spec: &CacheLoadSpec) -> Result<Vec<String>> {
@@ -113,10 +105,8 @@ async fn hosts(cx: &Context, link: &Link, spec: &CacheLoadSpec) -> Result<Vec<St
 async fn cancel(cx: &Context, status: &CacheLoadStatus) -> Result<()> {
     let Ok(cluster) = cx.cluster(&status.cluster) else { return Ok(()) };
     let (link, job) = (cx.link(&cluster).await?, &LoadRef { volume: status.volume.clone(), id: status.job_id.clone() });
-    match link.masters.lifecycle(PATIENCE, |mut master| async move { master.cancel_load(job.clone()).await }).await {
-        Err(error) if error.errno != libc::ENOENT => Err(error.into()),
-        _ => Ok(()),
-    }
+    let cancel = link.masters.lifecycle(TIMEOUT, |mut master| async move { master.cancel_load(job.clone()).await });
+    if_found(cancel.await).map(drop)
 }
 
 /// Succeeds if the job has.

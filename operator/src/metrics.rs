@@ -4,14 +4,10 @@ use std::sync::{Arc, LazyLock};
 
 use kube::ResourceExt;
 use larder_crds::{CacheCluster, CacheClusterStatus, CacheMount, CacheMountStatus};
-use larder_protocol::metrics::{
-    prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge},
-    register,
-};
+use larder_protocol::metrics::{Counter, Family, Gauge, Labels, register};
 
 use crate::report::holds;
 
-type Labels<const N: usize> = [(&'static str, String); N];
 type Figure<S> = (&'static str, &'static str, fn(&S) -> u64);
 
 const MOUNT_FIGURES: [Figure<CacheMountStatus>; 6] = [
@@ -47,27 +43,20 @@ pub fn reconciled(kind: &str, done: bool) {
 pub fn mount(mount: &CacheMount, status: Option<&CacheMountStatus>) {
     // Prometheus gives `namespace` to the pod that it scrapes.
     let labels = [("mount_namespace", mount.namespace().unwrap_or_default()), ("mount", mount.name_any())];
-    record(&*MOUNTS, &MOUNT_FIGURES, &labels, status);
+    for (family, (.., read)) in MOUNTS.iter().zip(MOUNT_FIGURES) {
+        match status {
+            Some(status) => _ = family.get_or_create(&labels).set(read(status) as i64),
+            None => _ = family.remove(&labels),
+        }
+    }
 }
 
 /// All at once: a cluster without volumes has no finalizer, so nobody tells us that it is gone.
 pub fn clusters(clusters: &[Arc<CacheCluster>]) {
-    CLUSTERS.iter().for_each(Family::clear);
-    for cluster in clusters {
-        record(&*CLUSTERS, &CLUSTER_FIGURES, &[("cache_cluster", cluster.name_any())], Some(&cluster.status));
-    }
-}
-
-fn record<S, const N: usize>(
-    families: &[Family<Labels<N>, Gauge>],
-    figures: &[Figure<S>],
-    labels: &Labels<N>,
-    status: Option<&S>,
-) {
-    for (family, (.., read)) in families.iter().zip(figures) {
-        match status {
-            Some(status) => _ = family.get_or_create(labels).set(read(status) as i64),
-            None => _ = family.remove(labels),
+    for (family, (.., read)) in CLUSTERS.iter().zip(CLUSTER_FIGURES) {
+        family.clear();
+        for cluster in clusters {
+            family.get_or_create(&[("cache_cluster", cluster.name_any())]).set(read(&cluster.status) as i64);
         }
     }
 }

@@ -16,7 +16,7 @@ use std::{sync::Arc, time::Duration};
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::{
     ResourceExt,
-    runtime::{Controller, controller::Action, watcher},
+    runtime::{controller::Action, watcher},
 };
 use larder_crds::{CacheMount, CacheMountSpec, CacheMountStatus};
 use larder_protocol::{
@@ -27,16 +27,18 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::{
-    context::{Context, accepted, drive},
+    Context, Problem, Result,
+    context::{accepted, drive},
     finalizer::{self, IN_USE},
     metrics, names,
-    problem::{Kind, Problem, Result},
-    report::{News, set_condition},
+    problem::fail_if_stale,
+    report::{NewEvent, set_condition},
 };
 
 pub async fn run(cx: Arc<Context>) {
     let (wake, woken) = mpsc::channel(1);
-    let controller = Controller::new(cx.all(), watcher::Config::default())
+    let controller = cx
+        .controller()
         .owns(cx.all::<PersistentVolumeClaim>(), watcher::Config::default().labels(names::MOUNT))
         .reconcile_all_on(ReceiverStream::new(woken));
     tokio::join!(drive(controller, cx.clone(), reconcile), credentials::wake_when_lost(&cx, wake));
@@ -64,24 +66,23 @@ async fn reconcile(mount: Arc<CacheMount>, cx: Arc<Context>) -> Result<Action> {
     } else {
         provide(&cx, &mount, &mut status).await
     };
-    if let Err(stale @ Problem { kind: Kind::Stale, .. }) = ready {
-        return Err(stale);
-    }
+    fail_if_stale(&ready)?;
 
     status.observed_generation = mount.metadata.generation.unwrap_or(0);
     let outcome = ready.as_ref().map(|()| "pods can use the claim of the same name");
-    let mut news = Vec::from_iter(set_condition(&mut status.conditions, "Ready", status.observed_generation, outcome));
+    let mut events =
+        Vec::from_iter(set_condition(&mut status.conditions, "Ready", status.observed_generation, outcome));
     if let Ok(cluster) = cx.cluster(&status.cluster)
         && let Ok(link) = cx.link(&cluster).await
         && let Ok(Some(volume)) = link.volume(&status.volume).await
     {
-        news.extend(figures::record(&mut status, &volume));
-        let write = |number, news| cx.reporter.numbered_event(&*mount, number, news);
+        events.extend(figures::record(&mut status, &volume));
+        let write = |number, events| cx.reporter.numbered_event(&*mount, number, events);
         notices::tell(&mut status.last_notice, &volume.notices, write).await;
         placement::update(&cx, &mount, &mut status, &volume).await;
     }
     metrics::mount(&mount, Some(&status));
-    cx.reporter.status(&api, &mount, &status, news).await?;
+    cx.reporter.status(&api, &mount, &status, events).await?;
     Ok(Action::requeue(Duration::from_secs(if ready.is_ok() { 10 } else { 3 })))
 }
 
@@ -133,7 +134,7 @@ async fn offer(
     let PutVolumeReply { source_failure: failure, unused_prefix } = put(cx, mount, &spec).await?;
     if unused_prefix && before.is_none() {
         let message = "the source has no objects, so the volume starts empty; if it should have some, check the prefix";
-        cx.reporter.event_once(mount, &News::new(false, "EmptySource", message)).await;
+        cx.reporter.event_once(mount, &NewEvent::new(false, "EmptySource", message)).await;
     }
     (status.cluster, status.volume) = (spec.cluster().into(), volume_id(mount));
     status.source = figures::source(&spec);

@@ -8,18 +8,15 @@ use std::{
 
 use futures::{StreamExt, stream};
 use k8s_openapi::api::core::v1::Pod;
+use kube::runtime::reflector::Store;
 use larder_protocol::plugin::{REPORT_PATH, Report};
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use crate::{
-    context::Context,
-    names::{COMPONENT, HTTP_PORT},
-    pods,
-};
+use crate::{names::HTTP_PORT, pods};
 
 const INTERVAL: Duration = Duration::from_secs(2);
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Plugins {
     http: reqwest::Client,
@@ -29,7 +26,7 @@ pub struct Plugins {
 
 impl Plugins {
     pub fn new() -> reqwest::Result<Self> {
-        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build()?;
+        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(TIMEOUT).build()?;
         Ok(Self { http, reports: Mutex::default() })
     }
 
@@ -56,14 +53,14 @@ impl Plugins {
             None => reports.get_mut(container).into_iter().for_each(|report| report.obstacle = None),
         }
     }
-}
 
-pub async fn run(cx: &Context) {
-    loop {
-        let running = cx.pods.state_filter(|pod| pods::label(pod, COMPONENT) == "csi" && pods::is_running(pod));
-        let containers: HashSet<_> = running.iter().filter_map(|pod| pods::container_id(pod)).collect();
-        cx.plugins.reports.lock().retain(|container, _| containers.contains(container.as_str()));
-        stream::iter(&running).for_each_concurrent(32, |plugin| cx.plugins.refresh(plugin)).await;
-        sleep(INTERVAL).await;
+    pub async fn run(&self, own_pods: &Store<Pod>) {
+        loop {
+            let running = own_pods.state_filter(|pod| pods::role(pod) == "csi" && pods::is_running(pod));
+            let containers: HashSet<_> = running.iter().filter_map(|pod| pods::container_id(pod)).collect();
+            self.reports.lock().retain(|container, _| containers.contains(container.as_str()));
+            stream::iter(&running).for_each_concurrent(32, |plugin| self.refresh(plugin)).await;
+            sleep(INTERVAL).await;
+        }
     }
 }

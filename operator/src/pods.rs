@@ -12,9 +12,14 @@ pub fn label<'a>(pod: &'a Pod, name: &str) -> &'a str {
     pod.labels().get(name).map_or("", String::as_str)
 }
 
+/// Its component, such as `master` or `csi`.
+pub fn role(pod: &Pod) -> &str {
+    label(pod, COMPONENT)
+}
+
 /// Whether it is one of the two that hold a node's mounts.
 pub fn holds_mounts(pod: &Pod) -> bool {
-    matches!(label(pod, COMPONENT), "csi" | "cache-node")
+    matches!(role(pod), "csi" | "cache-node")
 }
 
 /// Also for a DaemonSet's pod that is not scheduled yet.
@@ -62,7 +67,7 @@ pub fn has_stopped(pod: &Pod) -> bool {
 }
 
 /// Why it can't start, if that is more than a matter of time.
-pub fn trouble(pod: &Pod) -> Option<String> {
+pub fn failure(pod: &Pod) -> Option<String> {
     if let Some(unplaced) = condition(pod, "PodScheduled").filter(|scheduled| scheduled.status == "False") {
         return Some(format!("can't be scheduled: {}", unplaced.message.as_deref().unwrap_or("no node fits")));
     }

@@ -64,6 +64,16 @@ impl From<Error> for Problem {
     }
 }
 
+/// Other problems go into the resource's status.
+pub fn fail_if_stale(outcome: &Result<()>) -> Result<()> {
+    outcome.clone().or_else(|problem| if problem.kind == Kind::Stale { Err(problem) } else { Ok(()) })
+}
+
+/// None if the masters know no such thing.
+pub fn if_found<T>(answer: Result<T, Error>) -> Result<Option<T>> {
+    answer.map(Some).or_else(|error| if error.errno == libc::ENOENT { Ok(None) } else { Err(error.into()) })
+}
+
 /// Takes "not found" for success.
 pub fn or_gone<T>(outcome: kube::Result<T>) -> Result<()> {
     match outcome {

@@ -8,15 +8,13 @@ mod scratch;
 
 use std::sync::Arc;
 
-use kube::runtime::{Controller, watcher};
-
-use crate::context::{Context, drive};
+use crate::{Context, context::drive};
 
 const PROVISIONED_BY: &str = "pv.kubernetes.io/provisioned-by";
 
 pub async fn run(cx: Arc<Context>) {
     tokio::join!(
-        drive(Controller::new(cx.all(), watcher::Config::default()), cx.clone(), claim::reconcile),
-        drive(Controller::new(cx.all(), watcher::Config::default()), cx.clone(), scratch::reconcile),
+        drive(cx.controller(), cx.clone(), claim::reconcile),
+        drive(cx.controller(), cx.clone(), scratch::reconcile),
     );
 }

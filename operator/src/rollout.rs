@@ -21,11 +21,11 @@ use tokio::time::{sleep, timeout};
 
 use self::plan::{Holder, State};
 use crate::{
+    Context, Result,
     cluster::is_rolled,
-    context::Context,
     names::{self, CLUSTER},
     pods,
-    problem::{Result, or_gone},
+    problem::or_gone,
 };
 
 const REVISION: &str = "controller-revision-hash";
@@ -36,14 +36,8 @@ const LOST_SECONDS: i64 = 60;
 
 pub async fn run(cx: &Context) {
     loop {
-        let busy = match timeout(Duration::from_secs(60), step(cx)).await {
-            Ok(Ok(busy)) => busy,
-            Ok(Err(problem)) => {
-                tracing::warn!("can't update the nodes' pods: {problem}");
-                false
-            }
-            Err(_) => false,
-        };
+        let outcome = timeout(Duration::from_secs(60), step(cx)).await.unwrap_or(Ok(false));
+        let busy = outcome.inspect_err(|problem| tracing::warn!("can't update the nodes' pods: {problem}")) == Ok(true);
         sleep(Duration::from_millis(if busy { 700 } else { 3000 })).await;
     }
 }

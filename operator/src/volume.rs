@@ -8,10 +8,7 @@ use larder_protocol::{
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::{
-    apply::without_nulls,
-    problem::{Problem, Result},
-};
+use crate::{Problem, Result, apply::without_nulls};
 
 /// None for another driver's volume.
 pub fn location(volume: &PersistentVolume) -> Option<Location> {

@@ -3,7 +3,12 @@
 //! A mount may have no server at any moment, and then whatever asks it a question hangs. So nothing here touches
 //! a mount, except [`probe`], which has a deadline. Every call blocks.
 
+pub mod control;
 mod fusermount;
+pub mod handover;
+pub mod kernel;
+pub mod plugin;
+mod socket;
 pub(crate) mod table;
 
 use std::{
@@ -72,7 +77,7 @@ impl Connection {
 
     /// Fails every request, now and later. Closing the last copy of `fuse` does the same.
     pub fn abort(&self) -> Result<()> {
-        let switch = control(self.device, "abort", OFlags::WRONLY);
+        let switch = control_file(self.device, "abort", OFlags::WRONLY);
         // Asked after the open, because an ended connection's number may by now be someone else's.
         if self.is_alive() {
             rustix::io::write(switch?, b"1")?;
@@ -82,7 +87,7 @@ impl Connection {
 
     /// How many requests the kernel has that are not answered, whether or not a server has taken them.
     pub fn waiting(&self) -> Result<u64> {
-        let text = io::read_to_string(fs::File::from(control(self.device, "waiting", OFlags::RDONLY)?))?;
+        let text = io::read_to_string(fs::File::from(control_file(self.device, "waiting", OFlags::RDONLY)?))?;
         text.trim().parse().map_err(|_| Error::io(format!("the kernel counts {text:?} requests")))
     }
 
@@ -102,14 +107,14 @@ pub fn abort(entry: &Entry) -> Result<()> {
 
 /// `is_same` is asked once the number can no longer pass to another mount.
 pub(crate) fn abort_if(device: (u32, u32), is_same: impl FnOnce() -> Result<bool>) -> Result<()> {
-    let switch = control(device, "abort", OFlags::WRONLY)?;
+    let switch = control_file(device, "abort", OFlags::WRONLY)?;
     if is_same()? {
         rustix::io::write(switch, b"1")?;
     }
     Ok(())
 }
 
-fn control((major, minor): (u32, u32), file: &str, access: OFlags) -> rustix::io::Result<OwnedFd> {
+fn control_file((major, minor): (u32, u32), file: &str, access: OFlags) -> rustix::io::Result<OwnedFd> {
     let (name, flags) = (format!("{}/{file}", major << 20 | minor), access | OFlags::CLOEXEC);
     rustix::fs::open(format!("/sys/fs/fuse/connections/{name}"), flags, Mode::empty())
         .or_else(|_| rustix::fs::openat(private_fusectl()?, &name, flags, Mode::empty()))
@@ -178,9 +183,9 @@ fn connect(volume: &str, mountpoint: &Path, fuse: OwnedFd) -> Result<Connection>
 }
 
 fn read_init(fuse: &OwnedFd) -> Result<Vec<u8>> {
-    let patience = Timespec { tv_sec: 10, tv_nsec: 0 };
+    let timeout = Timespec { tv_sec: 10, tv_nsec: 0 };
     let mut request = vec![0; 64 << 10];
-    let length = match retry_on_intr(|| poll(&mut [PollFd::new(fuse, PollFlags::IN)], Some(&patience)))? {
+    let length = match retry_on_intr(|| poll(&mut [PollFd::new(fuse, PollFlags::IN)], Some(&timeout)))? {
         0 => 0,
         _ => retry_on_intr(|| rustix::io::read(fuse, &mut request[..]))?,
     };
@@ -211,15 +216,19 @@ pub fn path_of(handle: &impl AsRawFd) -> PathBuf {
     format!("/proc/self/fd/{}", handle.as_raw_fd()).into()
 }
 
-/// Asks the server for its figures: `ENOTCONN` if the connection has ended, `ETIMEDOUT` if nobody answers.
+/// Asks the server for its statistics: `ENOTCONN` if the connection has ended, `ETIMEDOUT` if nobody answers.
 /// After a timeout a thread waits on until the mount is served or aborted.
-pub fn probe(path: &Path, patience: Duration) -> Result<StatVfs> {
-    let (sender, answer) = mpsc::sync_channel(1);
+pub fn probe(path: &Path, timeout: Duration) -> Result<StatVfs> {
     let path = path.to_owned();
-    thread::Builder::new().name("probe".into()).spawn(move || drop(sender.send(rustix::fs::statvfs(path))))?;
-    match answer.recv_timeout(patience) {
-        Ok(Err(Errno::CONNABORTED)) => Err(Errno::NOTCONN.into()),
-        Ok(figures) => Ok(figures?),
-        Err(_) => Err(io::Error::from(Errno::TIMEDOUT).into()),
+    match within(timeout, move || rustix::fs::statvfs(path))?.ok_or(Errno::TIMEDOUT)? {
+        Err(Errno::CONNABORTED) => Err(Errno::NOTCONN.into()),
+        statistics => Ok(statistics?),
     }
+}
+
+/// Makes a call that asks a mount on a thread of its own. None if it has not ended in time.
+pub fn within<T: Send + 'static>(timeout: Duration, call: impl FnOnce() -> T + Send + 'static) -> Result<Option<T>> {
+    let (sender, answer) = mpsc::sync_channel(1);
+    thread::Builder::new().name("probe".into()).spawn(move || drop(sender.send(call())))?;
+    Ok(answer.recv_timeout(timeout).ok())
 }

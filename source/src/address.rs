@@ -2,8 +2,9 @@
 
 use std::{fmt, path::PathBuf};
 
-use larder_protocol::{Error, Result};
 use url::{Host, Url};
+
+use crate::{Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scheme {
@@ -72,18 +73,18 @@ impl Address {
         let (word, rest) = url.split_once("://").unwrap_or_default();
         let Some(&(word, scheme)) = SCHEMES.iter().find(|(known, _)| known.eq_ignore_ascii_case(word)) else {
             let known = SCHEMES.map(|(word, _)| word).join(", ");
-            return Err(Error::invalid(format!("unknown source scheme {word:?}; use one of {known}, or a directory")));
+            return Err(Error::Invalid(format!("unknown source scheme {word:?}; use one of {known}, or a directory")));
         };
         let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
         if scheme.has_buckets() {
             if authority.is_empty() || !authority.chars().all(|c| c.is_ascii_alphanumeric() || "-._$".contains(c)) {
                 let form = format!("write {word}://BUCKET/PREFIX, and give the endpoint and keys apart from it");
-                return Err(Error::invalid(format!("the source URL has no valid bucket name; {form}")));
+                return Err(Error::Invalid(format!("the source URL has no valid bucket name; {form}")));
             }
             return Ok(Self { scheme, bucket: authority.into(), server: None, root: root(path)? });
         }
         if path.contains(['?', '#']) {
-            return Err(Error::invalid("the source URL has a query or fragment; give the URL of a directory"));
+            return Err(Error::Invalid("the source URL has a query or fragment; give the URL of a directory".into()));
         }
         let server = match scheme {
             Scheme::Http => Some(endpoint(&format!("{word}://{authority}"))?),
@@ -101,14 +102,14 @@ impl Address {
 fn root(path: &str) -> Result<String> {
     let names = path.split('/').filter(|name| !name.is_empty());
     if names.clone().any(|name| matches!(name, "." | "..")) {
-        return Err(Error::invalid("the source URL has . or .. in its path; write the path out"));
+        return Err(Error::Invalid("the source URL has . or .. in its path; write the path out".into()));
     }
     Ok(names.flat_map(|name| [name, "/"]).collect())
 }
 
 /// A server's URL. One with no scheme gets https.
 pub(crate) fn endpoint(text: &str) -> Result<Url> {
-    let bad = |why: &str| Error::invalid(format!("the source's endpoint {why}; write it like https://host:9000"));
+    let bad = |why: &str| Error::Invalid(format!("the source's endpoint {why}; write it like https://host:9000"));
     let text = if text.contains("://") { text.to_owned() } else { format!("https://{text}") };
     let url = Url::parse(&text).map_err(|error| bad(&format!("is not a URL ({error})")))?;
     if !matches!(url.scheme(), "http" | "https") {
@@ -156,7 +157,7 @@ mod tests {
         for url in
             ["ftp://hunter2", "s3://me:hunter2@b", "https://me:hunter2@h/", "http://h/?k=hunter2", "s3://b/../hunter2"]
         {
-            let error = Address::parse(url).unwrap_err();
+            let error = larder_protocol::Error::from(Address::parse(url).unwrap_err());
             assert!(error.errno == libc::EINVAL && !error.message.contains("hunter2"), "{url}: {error}");
         }
     }

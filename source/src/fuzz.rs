@@ -35,7 +35,7 @@ fn url(parts: &[&[u8]]) -> bool {
     let parsed = Address::parse(&url);
     assert_eq!(parsed.as_ref().ok(), Address::parse(&format!("{url}/")).ok().as_ref(), "a final slash matters");
     let with_password = Address::parse(&url.replacen("://", "://me:hunter2@", 1));
-    assert!(url.contains("hunter2") || with_password.is_err_and(|error| !error.message.contains("hunter2")));
+    assert!(url.contains("hunter2") || with_password.is_err_and(|error| !error.to_string().contains("hunter2")));
     let Ok(Address { bucket, server, root, .. }) = parsed else { return false };
     assert!(
         !bucket.contains(['/', '@', '?']) && server.is_none_or(|url| url.password().is_none() && url.query().is_none())
@@ -71,7 +71,7 @@ fn listing(scheme: &str, option: Option<&str>, pages: &[&[u8]]) -> bool {
     let address = Address::parse(&spec.url).expect("a URL");
     let options = Options::new(address.scheme, &spec, &Credentials::default()).expect("options");
     let server = HttpTransporter::new(Server(Mutex::new(pages.iter().map(|page| page.to_vec()).collect())));
-    let remote = Arc::new(Remote::over(&spec, address, options, |_| server).expect("a source"));
+    let remote = Arc::new(Remote::new(&spec, address, options, |_| server).expect("a source"));
     let listed = RUNTIME.block_on(async { remote.list("d/".into())?.try_collect::<Vec<_>>().await });
     let Ok(listed) = listed else { return false };
 

@@ -2,9 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use larder_protocol::{Error, Result};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
+
+use crate::{Error, Result};
 
 /// Two clouds keep their metadata services outside the link-local ranges.
 const ALIBABA_METADATA: Ipv4Addr = Ipv4Addr::new(100, 100, 100, 200);
@@ -20,7 +21,7 @@ fn is_link_local(address: IpAddr) -> bool {
 
 fn refusal(host: &str) -> Error {
     let remedy = "use another endpoint, or allow it in the CacheCluster's spec.access";
-    Error::new(libc::EACCES, format!("{host} is a link-local address; {remedy}"))
+    Error::Denied(format!("{host} is a link-local address; {remedy}"))
 }
 
 /// Refuses what can be told without DNS.
@@ -70,6 +71,7 @@ mod tests {
     fn a_name_keeps_only_its_other_addresses() {
         let [local, other] = ["169.254.7.7:0", "10.0.0.1:0"].map(|text| text.parse().unwrap());
         assert_eq!(allowed("store.test", [local, other].into_iter()).unwrap(), [other]);
-        assert_eq!(allowed("store.test", [local].into_iter()).unwrap_err().errno, libc::EACCES);
+        let refusal = larder_protocol::Error::from(allowed("store.test", [local].into_iter()).unwrap_err());
+        assert_eq!(refusal.errno, libc::EACCES);
     }
 }

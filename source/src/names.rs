@@ -1,8 +1,6 @@
 //! Which names a source can hold.
 
-use larder_protocol::{Error, Result};
-
-use crate::address::Scheme;
+use crate::{Error, Result, address::Scheme};
 
 /// Begins the name of a file that is still being written, in sources that have no atomic upload.
 pub(crate) const TEMPORARY: &str = ".larder-upload-";
@@ -62,7 +60,7 @@ pub(crate) fn check(scheme: Scheme, root: &str, parent_key: &str, name: &str) ->
         _ => None,
     };
     if let Some(why) = fault(scheme, name).or_else(altered) {
-        return Err(Error::invalid(format!("the source can't store {name:?}: {why}; choose another name")));
+        return Err(Error::Invalid(format!("the source can't store {name:?}: {why}; choose another name")));
     }
     let limit = if scheme.has_directories() { 4095 } else { 1023 };
     let parent = parent_key.trim_end_matches('/');
@@ -70,7 +68,7 @@ pub(crate) fn check(scheme: Scheme, root: &str, parent_key: &str, name: &str) ->
     let length = root.len() + parent.len() + usize::from(!parent.is_empty()) + name.len();
     if name.len() > NAME_MAX || length > limit {
         let message = format!("the source allows {NAME_MAX} bytes in a name and {limit} in a path; shorten {name:?}");
-        return Err(Error::new(libc::ENAMETOOLONG, message));
+        return Err(Error::NameTooLong(message));
     }
     Ok(())
 }
@@ -91,7 +89,9 @@ mod tests {
 
     #[test]
     fn new_names_must_survive_the_source() {
-        let errno = |scheme, parent: &str, name: &str| check(scheme, "root/", parent, name).err().map(|e| e.errno);
+        let errno = |scheme, parent: &str, name: &str| {
+            check(scheme, "root/", parent, name).err().map(|e| larder_protocol::Error::from(e).errno)
+        };
         assert_eq!(errno(Scheme::S3, "a/", "b "), None);
         assert_eq!(errno(Scheme::Azblob, "a/", "b\r"), Some(libc::EINVAL));
         assert_eq!(errno(Scheme::File, "a/", "b\r"), None);

@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use larder_protocol::{Error, Result, pb::Credentials, policy::SourceSpec};
+use larder_protocol::{pb::Credentials, policy::SourceSpec};
 
-use crate::address::Scheme::{self, *};
+use crate::{
+    Error, Result,
+    address::Scheme::{self, *},
+};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -110,28 +113,23 @@ impl Options {
         }
         if options.values.is_empty() && (spec.needs_credentials || !credentials.values.is_empty()) {
             let message = format!("the credentials have no key for {scheme} sources, which take: {}", list(true));
-            return Err(Error::new(libc::EACCES, message));
+            return Err(Error::Denied(message));
         }
         for (name, value) in &spec.options {
             match known().find(|known| is_named(known, name)) {
                 Some((_, Secret, _)) => {
-                    return Err(Error::invalid(format!("option {name} is a secret; move it to the source's Secret")));
+                    return Err(Error::Invalid(format!("option {name} is a secret; move it to the source's Secret")));
                 }
                 Some(known) => options.set(known, value, spec)?,
                 None => {
-                    return Err(Error::invalid(format!(
-                        "unknown option {name:?}; {scheme} sources take: {}",
-                        list(false)
-                    )));
+                    let known = list(false);
+                    return Err(Error::Invalid(format!("unknown option {name:?}; {scheme} sources take: {known}")));
                 }
             }
         }
         for (_, [a, b]) in PAIRS.iter().filter(|pair| pair.0 == scheme) {
             if options.get(a).is_some() != options.get(b).is_some() {
-                return Err(Error::new(
-                    libc::EACCES,
-                    format!("the credentials have only one of {a} and {b}; give both"),
-                ));
+                return Err(Error::Denied(format!("the credentials have only one of {a} and {b}; give both")));
             }
         }
         Ok(options)
@@ -142,14 +140,11 @@ impl Options {
         match kind {
             _ if value.is_empty() => return Ok(()),
             Flag if !matches!(value, "true" | "false") => {
-                return Err(Error::invalid(format!("option {name} must be true or false")));
+                return Err(Error::Invalid(format!("option {name} must be true or false")));
             }
             Ambient if !spec.ambient_credentials => {
                 let remedy = "give keys in a Secret, or set the CacheCluster's spec.access.ambientCredentials";
-                return Err(Error::new(
-                    libc::EACCES,
-                    format!("option {name} uses the cluster's own identity; {remedy}"),
-                ));
+                return Err(Error::Denied(format!("option {name} uses the cluster's own identity; {remedy}")));
             }
             Secret => self.secrets.push(value.to_owned()),
             _ => {}
@@ -197,7 +192,7 @@ mod tests {
             (s3(&[], &[("access_key_id", "hunter2")]), "secret_access_key"),
             (s3(&[], &[("key", "hunter2")]), "access_key_id"),
         ] {
-            let message = result.err().unwrap().message;
+            let message = result.err().unwrap().to_string();
             assert!(message.contains(named) && !message.contains("hunter2"), "{message}");
         }
     }

@@ -1,19 +1,15 @@
 //! One face for every kind of source.
 
-use std::{ops::Range, path::Path, sync::Arc, time::Duration};
+use std::{marker::PhantomData, ops::Range, path::Path, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use futures::{
-    StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
-};
+use futures::{StreamExt, TryStreamExt, stream};
 use larder_protocol::{
-    Error, Result,
     pb::{Credentials, Object},
     policy::SourceSpec,
 };
 
 use crate::{
+    ByteStream, Error, Found, Listing, Result,
     address::{Address, Scheme, local_path},
     directory::Directory,
     names,
@@ -22,16 +18,13 @@ use crate::{
 };
 
 const CHECK_TIME: Duration = Duration::from_secs(10);
-pub(crate) const PAGE: usize = 1000;
 
-pub type ByteStream = BoxStream<'static, Result<Bytes>>;
-pub(crate) type Page = Vec<(String, Found)>;
-
-/// Keys are relative to the root, with no leading slash. Clones share connections.
+/// Keys are relative to the root, with no leading slash. Clones share connections. Its calls fail with an `E`.
 #[derive(Clone)]
-pub struct Source {
+pub struct Source<E = larder_protocol::Error> {
     pub(crate) scheme: Scheme,
     pub(crate) backend: Backend,
+    error: PhantomData<fn() -> E>,
 }
 
 #[derive(Clone)]
@@ -40,41 +33,23 @@ pub(crate) enum Backend {
     Directory(Arc<Directory>),
 }
 
-#[derive(Debug, Clone, PartialEq)]
-pub enum Found {
-    File(Object),
-    /// `mtime` is 0 where the source has none.
-    Directory {
-        mtime: i64,
-    },
-}
-
-/// The entries of a directory, each name once, in no set order.
-pub struct Listing(BoxStream<'static, Result<Page>>);
-
-impl Listing {
-    /// A page is never empty. After an error the listing is incomplete, and must be begun again.
-    pub async fn next_page(&mut self) -> Result<Option<Vec<(String, Found)>>> {
-        self.0.try_next().await
-    }
-}
-
 impl Source {
     /// Checks the settings. It sends nothing, and reads no file but the user's AWS profile.
-    pub fn new(spec: &SourceSpec, credentials: &Credentials) -> Result<Self> {
-        if let Some(path) = local_path(&spec.url) {
+    pub fn new(spec: &SourceSpec, credentials: &Credentials) -> larder_protocol::Result<Self> {
+        let (scheme, backend) = if let Some(path) = local_path(&spec.url) {
             Options::new(Scheme::File, spec, credentials)?;
-            let directory = Directory::new(&path, !spec.ambient_credentials)?;
-            return Ok(Self { scheme: Scheme::File, backend: Backend::Directory(Arc::new(directory)) });
-        }
-        let address = Address::parse(&spec.url)?;
-        let options = Options::new(address.scheme, spec, credentials)?;
-        Ok(Self { scheme: address.scheme, backend: Backend::Remote(Arc::new(Remote::new(spec, address, options)?)) })
+            (Scheme::File, Backend::Directory(Directory::new(&path, !spec.ambient_credentials)?.into()))
+        } else {
+            let address = Address::parse(&spec.url)?;
+            let options = Options::new(address.scheme, spec, credentials)?;
+            (address.scheme, Backend::Remote(Remote::new(spec, address, options, |client| client)?.into()))
+        };
+        Ok(Self { scheme, backend, error: PhantomData })
     }
 
     /// The server that `spec` leads to just now, by its options, the environment or a profile. None for a directory
     /// or a cloud's own service.
-    pub fn endpoint(spec: &SourceSpec, credentials: &Credentials) -> Result<Option<String>> {
+    pub fn endpoint(spec: &SourceSpec, credentials: &Credentials) -> larder_protocol::Result<Option<String>> {
         if local_path(&spec.url).is_some() {
             return Ok(None);
         }
@@ -83,22 +58,29 @@ impl Source {
         let endpoint = crate::remote::complete(&address, &mut options, spec.ambient_credentials)?;
         Ok(endpoint.map(|url| url.as_str().trim_end_matches('/').into()))
     }
+}
+
+impl<E: From<Error> + Send + 'static> Source<E> {
+    /// The same source, with errors that tell their causes apart by variant.
+    pub fn typed(&self) -> Source<Error> {
+        Source { scheme: self.scheme, backend: self.backend.clone(), error: PhantomData }
+    }
 
     /// Whether the source can be read just now. The error says what to mend.
-    pub async fn check(&self) -> Result<()> {
+    pub async fn check(&self) -> Result<(), E> {
         self.is_unused_prefix().await.map(drop)
     }
 
     /// As `check`. True for a prefix in a bucket that has nothing under it, which is how a misspelt one shows.
-    pub async fn is_unused_prefix(&self) -> Result<bool> {
+    pub async fn is_unused_prefix(&self) -> Result<bool, E> {
         let check = async {
             match &self.backend {
                 Backend::Remote(remote) => remote.check().await,
                 Backend::Directory(directory) => directory.run(Directory::check).await.map(|()| false),
             }
         };
-        let silent = || Error::io("the source does not answer; check its endpoint and the network");
-        tokio::time::timeout(CHECK_TIME, check).await.map_err(|_| silent())?
+        let silent = || Error::Failed("the source does not answer; check its endpoint and the network".into());
+        Ok(tokio::time::timeout(CHECK_TIME, check).await.map_err(|_| silent())??)
     }
 
     /// Keeps a record of each multipart upload in `dir`, and from now on clears from the source what the records there
@@ -115,9 +97,9 @@ impl Source {
     }
 
     /// If `object` is archived, so that it can't be copied until someone restores it: the error for a rename of it.
-    pub async fn archived(&self, object: &Object) -> Result<Option<Error>> {
+    pub async fn archived(&self, object: &Object) -> Result<Option<E>, E> {
         match &self.backend {
-            Backend::Remote(remote) if self.is_file_key(&object.key) => remote.archived(object).await,
+            Backend::Remote(remote) if self.is_file_key(&object.key) => Ok(remote.archived(object).await?.map(E::from)),
             _ => Ok(None),
         }
     }
@@ -130,17 +112,17 @@ impl Source {
         self.scheme != Scheme::Http
     }
 
-    /// EINVAL or ENAMETOOLONG if the source would refuse or alter a new entry `name` in the directory `parent_key`.
-    pub fn check_name(&self, parent_key: &str, name: &str) -> Result<()> {
+    /// `Invalid` or `NameTooLong` if the source would refuse or alter a new entry `name` in the directory `parent_key`.
+    pub fn check_name(&self, parent_key: &str, name: &str) -> Result<(), E> {
         let root = match &self.backend {
-            Backend::Remote(remote) => remote.root(),
+            Backend::Remote(remote) => &*remote.root,
             Backend::Directory(_) => "",
         };
-        names::check(self.scheme, root, parent_key, name)
+        Ok(names::check(self.scheme, root, parent_key, name)?)
     }
 
     /// `dir` is empty or ends in a slash. A directory that does not exist, or can't be listed, has no entries.
-    pub async fn list(&self, dir: &str) -> Result<Listing> {
+    pub async fn list(&self, dir: &str) -> Result<Listing<E>, E> {
         if !self.can_list() || !(dir.is_empty() || names::is_reachable(self.scheme, dir)) {
             return Ok(Listing(stream::empty().boxed()));
         }
@@ -149,13 +131,13 @@ impl Source {
             Backend::Remote(remote) => remote.list(dir)?,
             Backend::Directory(directory) => directory.list(dir).await?,
         };
-        Ok(Listing(pages.fuse().boxed()))
+        Ok(Listing(pages.map_err(E::from).fuse().boxed()))
     }
 
     /// The file at `key`.
-    pub async fn stat(&self, key: &str) -> Result<Option<Object>> {
+    pub async fn stat(&self, key: &str) -> Result<Option<Object>, E> {
         match &self.backend {
-            Backend::Remote(remote) if self.is_file_key(key) => remote.stat(key).await,
+            Backend::Remote(remote) if self.is_file_key(key) => Ok(remote.stat(key).await?),
             Backend::Remote(_) => Ok(None),
             Backend::Directory(_) => Ok(match self.find(key).await? {
                 Some(Found::File(object)) => Some(object),
@@ -165,32 +147,30 @@ impl Source {
     }
 
     /// The file or directory at `key`. Where there are both, the directory wins.
-    pub async fn find(&self, key: &str) -> Result<Option<Found>> {
+    pub async fn find(&self, key: &str) -> Result<Option<Found>, E> {
         if !self.is_file_key(key) {
             return Ok(None);
         }
         match &self.backend {
-            Backend::Remote(remote) => remote.find(key).await,
-            Backend::Directory(directory) => {
-                let key = key.to_owned();
-                directory.run(move |directory| directory.find(&key)).await
-            }
+            Backend::Remote(remote) => Ok(remote.find(key).await?),
+            Backend::Directory(directory) => Ok(directory.at(key, Directory::find).await?),
         }
     }
 
-    /// Exactly these bytes of exactly this version, in one request unless it breaks. ESTALE if the version is gone.
-    pub async fn read(&self, object: &Object, range: Range<u64>) -> Result<ByteStream> {
+    /// Exactly these bytes of exactly this version, in one request unless it breaks. `Changed` if it is gone.
+    pub async fn read(&self, object: &Object, range: Range<u64>) -> Result<ByteStream<E>, E> {
         if !self.is_file_key(&object.key) || range.end > object.size {
-            return Err(Error::invalid(format!("the source has no bytes {range:?} of {:?}", object.key)));
+            return Err(Error::Invalid(format!("the source has no bytes {range:?} of {:?}", object.key)).into());
         }
-        match &self.backend {
-            _ if range.is_empty() => Ok(stream::empty().boxed()),
-            Backend::Remote(remote) => remote.read(object.clone(), range).await,
-            Backend::Directory(directory) => directory.read(object.clone(), range).await,
-        }
+        let chunks = match &self.backend {
+            _ if range.is_empty() => stream::empty().boxed(),
+            Backend::Remote(remote) => remote.read(object.clone(), range).await?,
+            Backend::Directory(directory) => directory.read(object.clone(), range).await?,
+        };
+        Ok(chunks.map_err(E::from).boxed())
     }
 
-    pub(crate) fn is_file_key(&self, key: &str) -> bool {
+    fn is_file_key(&self, key: &str) -> bool {
         !key.ends_with('/') && names::is_reachable(self.scheme, key)
     }
 }

@@ -1,6 +1,6 @@
 //! Telling versions of an object apart.
 
-use larder_protocol::{Error, pb::Object};
+use larder_protocol::pb::Object;
 
 pub(crate) const SECOND: i64 = 1_000_000_000;
 
@@ -20,10 +20,6 @@ pub fn same_version(a: &Object, b: &Object) -> bool {
 /// Servers quote an ETag in headers, and some don't in listings.
 pub(crate) fn bare_etag(etag: &str) -> &str {
     etag.strip_prefix("W/").unwrap_or(etag).trim_matches('"')
-}
-
-pub(crate) fn stale(key: &str) -> Error {
-    Error::new(libc::ESTALE, format!("{key:?} changed or was deleted in the source; open it again"))
 }
 
 #[cfg(test)]

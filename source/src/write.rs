@@ -4,24 +4,19 @@
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use larder_protocol::{
-    Error, Result,
-    pb::{Object, Target},
-};
+use larder_protocol::pb::{Object, Target};
 
-use crate::{ByteStream, Source, address::Scheme, names, same_version, source::Backend, version::stale};
+use crate::{
+    ByteStream, Error, Payload, Result, Source,
+    address::Scheme,
+    attempt::{Attempt, Body, Condition, Occupant, wrong_size},
+    directory::Directory,
+    names, same_version,
+    source::Backend,
+};
 
 /// Each lost race with another writer takes one, and so does each answer that leaves the outcome open.
 const ROUNDS: usize = 6;
-
-/// Bytes to store.
-pub struct Payload<'a> {
-    pub size: u64,
-    /// Letters and digits that name these bytes and no others. It is stored with the object where that is possible.
-    pub tag: &'a str,
-    /// Yields them from the start, at each call.
-    pub open: &'a (dyn Fn() -> ByteStream + Send + Sync),
-}
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Written {
@@ -31,71 +26,74 @@ pub enum Written {
     Conflict,
 }
 
-/// What must be at a key for a write to take effect.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) enum Condition {
-    Absent,
-    Version(Object),
-    Any,
-}
-
-/// What came of one try at a write.
-pub(crate) enum Attempt {
-    Stored(Object),
-    /// As if the condition did not hold. With the server's answer, if there was one.
-    Refused(Option<String>),
-    /// The server says that it has no such condition, or no such call.
-    Unsupported(String),
-    /// Only a look at the key can tell.
-    Unconfirmed,
-}
-
-/// What is at a key.
-pub(crate) enum Occupant {
-    Nothing,
-    File { object: Object, tag: Option<String> },
-    Directory,
-}
-
-impl Condition {
-    pub fn admits(&self, occupant: &Occupant) -> bool {
-        match (self, occupant) {
-            (Self::Version(expected), Occupant::File { object, .. }) => same_version(expected, object),
-            (Self::Absent, Occupant::Nothing) | (Self::Any, _) => true,
-            _ => false,
-        }
-    }
-}
-
-impl Source {
+impl<E: From<Error> + Send + 'static> Source<E> {
     /// Stores `payload` at the target, whole or not at all. `repeat` says that an earlier try may have left something.
     ///
     /// An expected object that was deleted is no conflict, and nor is one that has the very same bytes.
-    pub async fn put(&self, target: &Target, payload: &Payload<'_>, repeat: bool) -> Result<Written> {
-        self.write(target, payload, None, repeat).await
+    pub async fn put(&self, target: &Target, payload: &Payload<'_>, repeat: bool) -> Result<Written, E> {
+        let open = || (payload.open)().map_err(Error::Payload).boxed();
+        let payload = Payload { size: payload.size, tag: payload.tag, open: &open };
+        Ok(self.typed().write(target, &payload, None, repeat).await?)
     }
 
-    /// Like `put`, with the bytes of `from`, which the server copies if it can. ESTALE if that version is gone.
-    pub async fn copy(&self, from: &Object, target: &Target, repeat: bool) -> Result<Written> {
-        let payload = Payload { size: from.size, tag: "", open: &|| self.whole(from) };
-        self.write(target, &payload, Some(from), repeat).await
+    /// Like `put`, with the bytes of `from`, which the server copies if it can. `Changed` if that version is gone.
+    pub async fn copy(&self, from: &Object, target: &Target, repeat: bool) -> Result<Written, E> {
+        let source = self.typed();
+        let payload = Payload { size: from.size, tag: "", open: &|| source.whole(from) };
+        Ok(source.write(target, &payload, Some(from), repeat).await?)
     }
 
     /// The file at `key`, if it was stored from a payload with this tag.
-    pub async fn find_tagged(&self, key: &str, tag: &str) -> Result<Option<Object>> {
-        Ok(match self.occupant(key).await? {
+    pub async fn find_tagged(&self, key: &str, tag: &str) -> Result<Option<Object>, E> {
+        Ok(match self.typed().occupant(key).await? {
             Occupant::File { object, tag: Some(found) } if found == tag => Some(object),
             _ => None,
         })
     }
 
-    async fn write(
-        &self,
-        target: &Target,
-        payload: &Payload<'_>,
-        from: Option<&Object>,
-        repeat: bool,
-    ) -> Result<Written> {
+    /// Deletes that version. False if another is there, which is spared.
+    pub async fn delete(&self, object: &Object) -> Result<bool, E> {
+        self.check_writable(&object.key, false)?;
+        match &self.backend {
+            Backend::Remote(remote) => Ok(remote.delete(object).await?),
+            Backend::Directory(directory) => {
+                let object = object.clone();
+                Ok(directory.run(move |directory| directory.delete(&object)).await?)
+            }
+        }
+    }
+
+    /// Makes the directory `dir`, which ends in a slash, or its marker.
+    pub async fn make_directory(&self, dir: &str) -> Result<(), E> {
+        self.check_writable(dir, true)?;
+        match &self.backend {
+            Backend::Remote(remote) => Ok(remote.make_directory(dir).await?),
+            Backend::Directory(directory) => Ok(directory.at(dir, |this, dir| this.make(dir).map(drop)).await?),
+        }
+    }
+
+    /// Removes the marker of `dir`, or the directory if it is empty. It never removes a file.
+    pub async fn remove_directory(&self, dir: &str) -> Result<(), E> {
+        self.check_writable(dir, true)?;
+        match &self.backend {
+            Backend::Remote(remote) => Ok(remote.remove_directory(dir).await?),
+            Backend::Directory(directory) => Ok(directory.at(dir, Directory::remove).await?),
+        }
+    }
+
+    fn check_writable(&self, key: &str, is_dir: bool) -> Result<()> {
+        if !self.can_write() {
+            Err(Error::ReadOnly("an HTTP source can't be written; use webdav://, or mount it read-only".into()))
+        } else if key.ends_with('/') != is_dir || !names::is_reachable(self.scheme, key) {
+            Err(Error::Invalid(format!("the source can't store {key:?}; rename it")))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Source<Error> {
+    async fn write(&self, target: &Target, payload: &Body<'_>, from: Option<&Object>, repeat: bool) -> Result<Written> {
         let key = &target.key;
         self.check_writable(key, false)?;
         if repeat {
@@ -157,7 +155,9 @@ impl Source {
                 outcome => earlier.push((condition, outcome)),
             }
         }
-        let why = match earlier.pop().map(|(_, came)| came) {
+        let last = earlier.pop().map(|(_, came)| came);
+        let variant = if matches!(last, Some(Attempt::Unsupported(_))) { Error::Unsupported } else { Error::Failed };
+        let why = match last {
             Some(Attempt::Unsupported(answer)) => format!("the source has no such call ({answer}); check the endpoint"),
             Some(Attempt::Refused(Some(answer))) => {
                 format!("the source keeps refusing it ({answer}); check the endpoint, or stop its other writer")
@@ -165,7 +165,7 @@ impl Source {
             Some(Attempt::Refused(None)) => "it keeps changing in the source; stop its other writer".into(),
             _ => "the source does not show it afterwards; stop its other writer, or check the endpoint".into(),
         };
-        Err(Error::io(format!("can't write {key:?}: {why}")))
+        Err(variant(format!("can't write {key:?}: {why}")))
     }
 
     /// Unless `checked`, the server is asked to check nothing at all.
@@ -174,7 +174,7 @@ impl Source {
         key: &str,
         wanted: &Condition,
         checked: bool,
-        payload: &Payload<'_>,
+        payload: &Body<'_>,
         from: Option<&Object>,
     ) -> Result<Attempt> {
         let condition = if checked { wanted } else { &Condition::Any };
@@ -195,14 +195,14 @@ impl Source {
     async fn occupant(&self, key: &str) -> Result<Occupant> {
         match &self.backend {
             Backend::Remote(remote) => remote.occupant(key).await,
-            Backend::Directory(directory) => directory.at(key, |directory, key| directory.occupant(key)).await,
+            Backend::Directory(directory) => directory.at(key, Directory::occupant).await,
         }
     }
 
-    async fn clear_abandoned(&self, key: &str, payload: &Payload<'_>) {
+    async fn clear_abandoned(&self, key: &str, payload: &Body<'_>) {
         let cleared = match &self.backend {
             Backend::Remote(remote) => remote.clear_abandoned(key, payload).await,
-            Backend::Directory(directory) => directory.at(key, |directory, key| directory.clear_abandoned(key)).await,
+            Backend::Directory(directory) => directory.at(key, Directory::clear_abandoned).await,
         };
         if let Err(error) = cleared {
             tracing::warn!(key, %error, "what an interrupted upload left behind may remain in the source");
@@ -210,7 +210,7 @@ impl Source {
     }
 
     /// Whether `object` has the payload's bytes.
-    async fn holds(&self, object: &Object, payload: &Payload<'_>, from: Option<&Object>) -> Result<bool> {
+    async fn holds(&self, object: &Object, payload: &Body<'_>, from: Option<&Object>) -> Result<bool> {
         if object.size != payload.size {
             return Ok(false);
         }
@@ -231,7 +231,7 @@ impl Source {
             if right.is_empty() {
                 right = match theirs.try_next().await {
                     Ok(Some(bytes)) => bytes,
-                    Ok(None) | Err(Error { errno: libc::ESTALE, .. }) => return Ok(false),
+                    Ok(None) | Err(Error::Changed(_)) => return Ok(false),
                     Err(error) => return Err(error),
                 };
             }
@@ -244,78 +244,16 @@ impl Source {
         Ok(true)
     }
 
-    fn whole(&self, object: &Object) -> ByteStream {
+    fn whole(&self, object: &Object) -> ByteStream<Error> {
         let (source, object) = (self.clone(), object.clone());
         stream::once(async move {
             // Reading no bytes asks the source nothing.
             if object.size == 0 && !source.stat(&object.key).await?.is_some_and(|now| same_version(&now, &object)) {
-                return Err(stale(&object.key));
+                return Err(Error::changed(&object.key));
             }
             source.read(&object, 0..object.size).await
         })
         .try_flatten()
         .boxed()
-    }
-
-    /// Deletes that version. False if another is there, which is spared.
-    pub async fn delete(&self, object: &Object) -> Result<bool> {
-        self.check_writable(&object.key, false)?;
-        match &self.backend {
-            Backend::Remote(remote) => remote.delete(object).await,
-            Backend::Directory(directory) => {
-                let object = object.clone();
-                directory.run(move |directory| directory.delete(&object)).await
-            }
-        }
-    }
-
-    /// Makes the directory `dir`, which ends in a slash, or its marker.
-    pub async fn make_directory(&self, dir: &str) -> Result<()> {
-        self.check_writable(dir, true)?;
-        match &self.backend {
-            Backend::Remote(remote) => remote.make_directory(dir).await,
-            Backend::Directory(directory) => directory.at(dir, |directory, dir| directory.make(dir).map(drop)).await,
-        }
-    }
-
-    /// Removes the marker of `dir`, or the directory if it is empty. It never removes a file.
-    pub async fn remove_directory(&self, dir: &str) -> Result<()> {
-        self.check_writable(dir, true)?;
-        match &self.backend {
-            Backend::Remote(remote) => remote.remove_directory(dir).await,
-            Backend::Directory(directory) => directory.at(dir, |directory, dir| directory.remove(dir)).await,
-        }
-    }
-
-    fn check_writable(&self, key: &str, is_dir: bool) -> Result<()> {
-        if !self.can_write() {
-            Err(Error::new(libc::EROFS, "an HTTP source can't be written; use webdav://, or mount it read-only"))
-        } else if key.ends_with('/') != is_dir || !names::is_reachable(self.scheme, key) {
-            Err(Error::invalid(format!("the source can't store {key:?}; rename it")))
-        } else {
-            Ok(())
-        }
-    }
-}
-
-pub(crate) fn wrong_size(key: &str) -> Error {
-    Error::io(format!("the bytes for {key:?} do not have the size that was announced"))
-}
-
-impl Payload<'_> {
-    /// The bytes, then an error if there were not exactly `size` of them.
-    pub(crate) fn checked(&self, key: &str) -> ByteStream {
-        let state = ((self.open)(), self.size, wrong_size(key));
-        let chunks = stream::try_unfold(state, |(mut chunks, left, wrong)| async move {
-            match chunks.try_next().await? {
-                Some(bytes) if bytes.len() as u64 <= left => {
-                    let left = left - bytes.len() as u64;
-                    Ok(Some((bytes, (chunks, left, wrong))))
-                }
-                None if left == 0 => Ok(None),
-                _ => Err(wrong),
-            }
-        });
-        chunks.fuse().boxed()
     }
 }

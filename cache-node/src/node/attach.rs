@@ -8,9 +8,15 @@ use std::{
 };
 
 use futures::future::join_all;
+use larder_fuse::{
+    handles::Inheritance,
+    invalidation::Backlog,
+    mount::Mount,
+    server::{Device, Session},
+};
 use larder_protocol::{
     Result,
-    handover::{Connection, Courier, Server, new_journal},
+    handover::{Connection, Notifier, Server, new_journal},
 };
 use parking_lot::Mutex;
 use tokio::{
@@ -20,11 +26,7 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use super::Node;
-use crate::{
-    fs::{Backlog, Inheritance, Mount},
-    fuse::{Device, Session},
-};
+use super::CacheNode;
 
 /// How long a starting node waits for a holder, whose mounts may have locks to claim.
 const HOLDER_WAIT: Duration = Duration::from_secs(2);
@@ -38,7 +40,7 @@ struct Progress {
     offered: usize,
     synced: bool,
     /// The session is being opened, so locks can be claimed no longer.
-    gathered: bool,
+    locks_claimed: bool,
     /// Offers in hand.
     attaching: usize,
     last_refusal: Option<Instant>,
@@ -54,28 +56,22 @@ async fn complete(mut progress: watch::Receiver<Progress>) {
 }
 
 pub struct Attachments {
-    node: Arc<Node>,
+    node: Arc<CacheNode>,
     runtime: Handle,
     served: Arc<Mutex<HashMap<u64, Arc<Connection>>>>,
     sessions: Mutex<Vec<Weak<Session>>>,
     progress: watch::Sender<Progress>,
-    courier: Arc<Courier>,
+    notifier: Arc<Notifier>,
 }
 
 impl Attachments {
-    pub fn new(node: Arc<Node>) -> Arc<Self> {
-        Arc::new(Self {
-            node,
-            runtime: Handle::current(),
-            served: Arc::default(),
-            sessions: Mutex::default(),
-            progress: watch::Sender::default(),
-            courier: Arc::default(),
-        })
+    pub fn new(node: Arc<CacheNode>) -> Arc<Self> {
+        let (served, sessions, progress, notifier) = Default::default();
+        Arc::new(Self { node, runtime: Handle::current(), served, sessions, progress, notifier })
     }
 
-    /// Returns once the ledgers of waiting mounts have been read.
-    pub async fn gather(&self) {
+    /// Returns once the handle journals of waiting mounts have been read.
+    pub async fn await_offers(&self) {
         let mut progress = self.progress.subscribe();
         loop {
             let Progress { offered, synced, .. } = *progress.borrow_and_update();
@@ -84,11 +80,11 @@ impl Attachments {
                 break;
             }
         }
-        self.progress.send_modify(|progress| progress.gathered = true);
+        self.progress.send_modify(|progress| progress.locks_claimed = true);
     }
 
     /// Returns once those mounts are served.
-    pub async fn settled(&self) {
+    pub async fn serving(&self) {
         let _ = self.progress.subscribe().wait_for(|progress| progress.synced || progress.offered == 0).await;
     }
 
@@ -114,11 +110,11 @@ impl Attachments {
         }
         let state = connection.state.try_clone()?.into();
         let inheritance = {
-            // The borrow keeps `gather` from ending halfway through.
+            // The borrow keeps `await_offers` from ending halfway through.
             let progress = self.progress.borrow();
-            Inheritance::read(state, (!progress.gathered).then_some(&*self.node.locks))?
+            Inheritance::read(state, (!progress.locks_claimed).then_some(&*self.node.locks))?
         };
-        let (device, resumed) = (Arc::new(Device::new(connection.clone(), self.courier.clone())), inheritance.resumed);
+        let (device, resumed) = (Arc::new(Device::new(connection.clone(), self.notifier.clone())), inheritance.resumed);
         let backlog = Arc::new(Backlog::new(connection.volume.clone(), device.clone()));
         self.node.starting.lock().push(Arc::downgrade(&backlog));
         self.progress.send_modify(|progress| progress.offered += 1);
@@ -129,7 +125,7 @@ impl Attachments {
             }
             let locks = self.node.locks.clone();
             let mount = Mount::start(volume, locks, device.clone(), inheritance, connection.skips_open()).await?;
-            mount.catch_up(&backlog).await;
+            mount.invalidator.catch_up(&backlog).await;
             Result::<_>::Ok(mount)
         })?;
         drop(backlog);
@@ -176,8 +172,8 @@ impl Server for Attachments {
         self.progress.send_modify(|progress| progress.synced = true);
     }
 
-    fn courier(&self) -> Option<&Courier> {
-        Some(&self.courier)
+    fn notifier(&self) -> Option<&Notifier> {
+        Some(&self.notifier)
     }
 
     fn grace_period(&self) -> Duration {

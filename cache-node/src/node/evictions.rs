@@ -3,22 +3,23 @@
 use std::{path::PathBuf, sync::Arc};
 
 use larder_protocol::{
-    Result, pb,
+    pb,
     policy::{Medium, Tier},
 };
+use larder_vfs::{Result, rpc};
 
-use super::Node;
+use super::CacheNode;
 
 /// In each cache folder. The name carries the format's version.
 const FILE: &str = "evictions.1";
 
 /// How far this cache has followed the master's log of evictions. Losing it only has them carried out again.
-pub struct Bookmark {
+pub struct Cursor {
     stamp: u64,
     files: Vec<PathBuf>,
 }
 
-impl Bookmark {
+impl Cursor {
     pub async fn read(tiers: &[Tier]) -> Self {
         let disks = tiers.iter().filter(|tier| tier.medium != Medium::Memory);
         let (files, mut stamps) = (Vec::from_iter(disks.map(|tier| tier.path.join(FILE))), Vec::new());
@@ -40,40 +41,37 @@ impl Bookmark {
     }
 }
 
-impl Node {
+impl CacheNode {
     /// For a new session, whose master's latest eviction is `last`.
     pub(super) async fn evict_missed(self: Arc<Self>, last: u64) {
-        let mut bookmark = self.bookmark.lock().await;
-        if bookmark.stamp != last {
-            self.catch_up(&mut bookmark).await;
+        let mut cursor = self.eviction_cursor.lock().await;
+        if cursor.stamp != last {
+            self.catch_up(&mut cursor).await;
         }
     }
 
     pub(super) async fn evict(self: Arc<Self>, evictions: Vec<pb::Evict>) {
-        let mut bookmark = self.bookmark.lock().await;
+        let mut cursor = self.eviction_cursor.lock().await;
         for evict in evictions {
-            if evict.previous == bookmark.stamp {
+            if evict.previous == cursor.stamp {
                 self.drop_copies(&evict).await;
-                bookmark.set(evict.stamp).await;
-            } else if evict.stamp > bookmark.stamp {
-                self.catch_up(&mut bookmark).await;
+                cursor.set(evict.stamp).await;
+            } else if evict.stamp > cursor.stamp {
+                self.catch_up(&mut cursor).await;
             }
         }
     }
 
     /// If it fails, the next session or eviction tries again.
-    async fn catch_up(&self, bookmark: &mut Bookmark) {
+    async fn catch_up(&self, cursor: &mut Cursor) {
         let follow = async {
             loop {
-                let request = pb::ListEvictionsRequest { after: bookmark.stamp };
-                let list = |mut master: pb::lifecycle_client::LifecycleClient<_>| async move {
-                    master.list_evictions(request).await
-                };
-                let page = self.session.masters.lifecycle(self.session.grace, list).await?;
+                let request = pb::ListEvictionsRequest { after: cursor.stamp };
+                let page = self.session.lifecycle(rpc!(list_evictions, request)).await?;
                 for evict in &page.evictions {
                     self.drop_copies(evict).await;
                 }
-                bookmark.set(page.through).await;
+                cursor.set(page.through).await;
                 if page.end {
                     return Result::<()>::Ok(());
                 }
@@ -86,7 +84,7 @@ impl Node {
 
     /// Also for a volume that this process has not opened: an earlier one may have cached it.
     async fn drop_copies(&self, evict: &pb::Evict) {
-        self.open_volume(&evict.volume).inspect(|volume| volume.distrust_pages(evict));
+        self.open_volume(&evict.volume).inspect(|volume| volume.frontends.each(|it| it.expire_bytes(&evict.files)));
         for file in &evict.files {
             self.data.evict(file.content.unwrap_or_default()).await;
         }

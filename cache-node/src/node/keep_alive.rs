@@ -5,21 +5,23 @@ use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 use futures::future::join_all;
 use larder_protocol::{
     Error, Ino, Result,
-    pb::{self, TokenKind, event::Kind},
+    pb::{self, TokenKind, event::Kind, master_client::MasterClient},
 };
+use larder_vfs::{rpc, session::Answer};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
+use tonic::transport::Channel;
 
-use super::Node;
+use super::CacheNode;
 
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 /// Twice the time for which the master holds a KeepAlive.
-const PATIENCE: Duration = Duration::from_secs(6);
-const EVICTION_PATIENCE: Duration = Duration::from_secs(2);
+const CALL_TIMEOUT: Duration = Duration::from_secs(6);
+const EVICTION_TIMEOUT: Duration = Duration::from_secs(2);
 /// Longer than any lease.
 const INHERITED_FOR: Duration = Duration::from_secs(30);
 
-impl Node {
+impl CacheNode {
     pub(super) async fn keep_alive(self: Arc<Self>) {
         let started = Instant::now();
         let mut complained = None;
@@ -58,19 +60,13 @@ impl Node {
             writing,
             locks: self.locks.held(),
             running: self.running.ids(),
-            pinned: volumes.iter().flat_map(|volume| volume.pins()).collect(),
+            pinned: volumes.iter().flat_map(|volume| volume.pins.all()).collect(),
             folders: self.data.store.folders(),
         };
-        let sent = Mutex::new(Instant::now());
-        let open = self.session.masters.call(PATIENCE, |mut master| {
-            *sent.lock() = Instant::now();
-            let request = request.clone();
-            async move { master.open_session(request).await }
-        });
-        let reply = open.await?;
+        let (sent, reply) = self.call_for_lease(rpc!(open_session, request.clone())).await?;
 
         // Nothing is served under the new lease before this is done.
-        self.session.holds_unfinished.store(reply.holds_unfinished, std::sync::atomic::Ordering::Relaxed);
+        self.session.set_holds_unfinished(reply.holds_unfinished);
         if *self.cluster.borrow() != reply.cluster {
             self.open_volumes().iter().for_each(|volume| volume.files.mark_foreign());
         }
@@ -87,11 +83,11 @@ impl Node {
         for token in reply.tokens {
             volumes.iter().for_each(|volume| volume.regrant(reply.session, token));
         }
-        let _ = timeout(EVICTION_PATIENCE, tokio::spawn(self.clone().evict_missed(reply.last_eviction))).await;
+        let _ = timeout(EVICTION_TIMEOUT, tokio::spawn(self.clone().evict_missed(reply.last_eviction))).await;
         self.data.set_members(reply.members);
         self.cluster.send_replace(reply.cluster);
         self.session.begin(reply.session);
-        self.session.extend(*sent.lock(), reply.lease_ms);
+        self.session.extend(sent, reply.lease_ms);
 
         // Events for the old session are lost with it.
         self.recheck.notify_one();
@@ -105,9 +101,19 @@ impl Node {
         Ok(reply.session)
     }
 
+    /// Also says when the try that was answered began.
+    async fn call_for_lease<T, F: Answer<T>>(&self, send: impl Fn(MasterClient<Channel>) -> F) -> Result<(Instant, T)> {
+        let sent = Mutex::new(Instant::now());
+        let timed = |master| {
+            *sent.lock() = Instant::now();
+            send(master)
+        };
+        self.session.masters.call(CALL_TIMEOUT, timed).await.map(|reply| (*sent.lock(), reply))
+    }
+
     pub(super) fn fence_lost_locks(&self) {
-        let mounts: Vec<_> = self.open_volumes().iter().flat_map(|volume| volume.mounts()).collect();
-        self.locks.fence(|via| mounts.iter().any(|mount| mount.fence(&via.ledger, via.handle)));
+        let frontends: Vec<_> = self.open_volumes().iter().flat_map(|volume| volume.frontends.all()).collect();
+        self.locks.fence(|descriptor| frontends.iter().any(|frontend| frontend.fence(descriptor)));
     }
 
     async fn renew(self: &Arc<Self>, session: u64) -> Result<Infallible> {
@@ -120,59 +126,51 @@ impl Node {
             }
             request.forget = reporting.iter().flat_map(|volume| volume.names.cache().leave(Instant::now())).collect();
             request.reports = reporting.iter().map(|volume| volume.report()).collect();
-            let sent = Mutex::new(Instant::now());
-            let renewal = self.session.masters.call(PATIENCE, |mut master| {
-                *sent.lock() = Instant::now();
-                let request = request.clone();
-                async move { master.keep_alive(request).await }
-            });
-            let reply = renewal.await?;
+            let (sent, reply) = self.call_for_lease(rpc!(keep_alive, request.clone())).await?;
             reporting.iter().for_each(|volume| volume.names.cache().left());
 
             let events: Vec<_> = reply.events.into_iter().filter(|event| event.serial > request.acknowledged).collect();
             request.acknowledged = events.iter().map(|event| event.serial).fold(request.acknowledged, u64::max);
             request.in_use = self.apply(events).await;
             // Only now: the longer lease does not cover what those events took away.
-            self.session.extend(*sent.lock(), reply.lease_ms);
+            self.session.extend(sent, reply.lease_ms);
         }
     }
 
     /// Returns the files among them that must outlast their names.
     async fn apply(self: &Arc<Self>, events: Vec<pb::Event>) -> Vec<Ino> {
-        let (mut invalidations, mut verdicts) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+        let (mut invalidations, mut statuses) = (Vec::new(), HashMap::<_, Vec<_>>::new());
         let mut evictions = Vec::new();
         for event in events.into_iter().filter_map(|event| event.kind) {
             match event {
                 Kind::Invalidation(invalidation) => invalidations.push(self.invalidate(invalidation)),
                 Kind::Recall(token) => drop(tokio::spawn(self.clone().recall(token))),
                 Kind::Settled(settled) => {
-                    let verdict = (settled.content.unwrap_or_default(), settled.fate());
-                    verdicts.entry(settled.volume).or_default().push(verdict);
+                    let status = (settled.content.unwrap_or_default(), settled.fate());
+                    statuses.entry(settled.volume).or_default().push(status);
                 }
                 Kind::VolumeChanged(id) => drop(tokio::spawn(self.clone().reload(id))),
                 Kind::Evict(evict) => evictions.push(evict),
                 Kind::Members(members) => self.data.set_members(members.members),
             }
         }
-        for (volume, verdicts) in verdicts {
+        for (volume, statuses) in statuses {
             let node = self.clone();
-            tokio::spawn(async move { node.settle(&volume, verdicts).await });
+            tokio::spawn(async move { node.set_statuses(&volume, statuses).await });
         }
         let evicting = (!evictions.is_empty()).then(|| tokio::spawn(self.clone().evict(evictions)));
         let in_use = join_all(invalidations).await.concat();
         // `larder invalidate` waits for this, but the lease must not.
-        let _ = timeout(EVICTION_PATIENCE, join_all(evicting)).await;
+        let _ = timeout(EVICTION_TIMEOUT, join_all(evicting)).await;
         in_use
     }
 
     async fn invalidate(&self, invalidation: pb::Invalidation) -> Vec<Ino> {
-        self.starting
-            .lock()
-            .retain(|backlog| backlog.upgrade().inspect(|backlog| backlog.add(&invalidation)).is_some());
+        self.starting.lock().retain(|backlog| backlog.upgrade().inspect(|it| it.add(&invalidation)).is_some());
         let Some(volume) = self.open_volume(&invalidation.volume) else { return Vec::new() };
         volume.invalidate(&invalidation).await;
         let in_use: Vec<_> = invalidation.names.iter().map(|link| link.ino).filter(|ino| volume.in_use(*ino)).collect();
-        in_use.iter().for_each(|ino| volume.rescue_if_nameless(*ino));
+        in_use.iter().for_each(|ino| volume.fetch_if_orphaned(*ino));
         in_use
     }
 
@@ -192,7 +190,7 @@ impl Node {
 
     pub(super) async fn release(&self, tokens: Vec<pb::Released>) {
         let request = |session| pb::ReleaseRequest { session, tokens: tokens.clone() };
-        if let Err(error) = self.session.call(|mut master, id| async move { master.release(request(id)).await }).await {
+        if let Err(error) = self.session.call(rpc!(release, |session| request(session))).await {
             tracing::warn!(%error, "can't return tokens; they end with the session");
             self.session.end(self.session.id());
         }

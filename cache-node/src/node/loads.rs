@@ -3,30 +3,27 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
-use larder_protocol::{Ino, Result, pb};
+use larder_data::Error as DataError;
+use larder_protocol::{Error, Ino, Result, pb};
+use larder_vfs::rpc;
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, task::JoinSet, time::sleep};
 
-use super::Node;
+use super::CacheNode;
 
 const BATCHES_AT_ONCE: usize = 4;
 /// Small files are bound by latency; large ones share a budget of their own.
 const FILES_AT_ONCE: usize = 16;
 const REPORT_EVERY: Duration = Duration::from_millis(250);
-const PATIENCE: Duration = Duration::from_secs(10);
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
-impl Node {
+impl CacheNode {
     pub(super) async fn run_loads(self: Arc<Self>) {
         let (slots, mut batches) = (Arc::new(Semaphore::new(BATCHES_AT_ONCE)), JoinSet::new());
         while let Ok(slot) = slots.clone().acquire_owned().await {
             while batches.try_join_next().is_some() {}
             let request = pb::TakeBatchRequest { session: self.session.id() };
-            match self
-                .session
-                .masters
-                .lifecycle(PATIENCE, |mut master| async move { master.take_batch(request).await })
-                .await
-            {
+            match self.session.lifecycle_within(CALL_TIMEOUT, rpc!(take_batch, request)).await {
                 Ok(batch) if batch.files.is_empty() => {}
                 Ok(batch) => {
                     let node = self.clone();
@@ -50,16 +47,9 @@ impl Node {
             let bytes =
                 |file: &pb::Inode| done.lock().get(&file.ino).copied().unwrap_or_else(|| cached(file).min(file.size()));
             let (ended, failure) = (outcome.is_some(), outcome.and_then(Result::err).map(Into::into));
-            let request = pb::ReportBatchRequest {
-                batch: batch.id,
-                bytes_done: batch.files.iter().map(bytes).sum(),
-                ended,
-                failure,
-            };
-            self.session.masters.lifecycle(PATIENCE, move |mut master| {
-                let request = request.clone();
-                async move { master.report_batch(request).await }
-            })
+            let bytes_done = batch.files.iter().map(bytes).sum();
+            let request = pb::ReportBatchRequest { batch: batch.id, bytes_done, ended, failure };
+            async move { self.session.lifecycle_within(CALL_TIMEOUT, rpc!(report_batch, request.clone())).await }
         };
         let wanted = async {
             sleep(REPORT_EVERY).await;
@@ -68,8 +58,8 @@ impl Node {
             }
         };
         tokio::select! {
-                   outcome = self.load_files(batch, &done) => drop(report(Some(outcome)).await),
-                   () = wanted => {}
+            outcome = self.load_files(batch, &done) => drop(report(Some(outcome)).await),
+            () = wanted => {}
         }
     }
 
@@ -77,7 +67,7 @@ impl Node {
         let volume = &self.volume(&batch.volume).await?;
         let load = |index: usize| async move {
             let inode = &batch.files[index];
-            let file = volume.file_ref(inode).await;
+            let file = volume.file_ref(inode, volume.policy.placement(inode).await);
             let loaded = match (batch.shared, batch.guess) {
                 (true, _) => self.data.load_shared(file).await,
                 (false, true) => self.data.prefetch(file).await,
@@ -85,11 +75,11 @@ impl Node {
             };
             match loaded {
                 // A file that has been deleted or rewritten meanwhile is no reason to give up on the others.
-                Err(error) if !matches!(error.errno, libc::ESTALE | libc::ENOENT) => {
-                    return Err(error.context(&inode.name));
+                Ok(_) | Err(DataError::Stale(_) | DataError::NotFound(_)) => {
+                    done.lock().insert(inode.ino, inode.size())
                 }
-                _ => drop(done.lock().insert(inode.ino, inode.size())),
-            }
+                Err(error) => return Err(Error::from(error).context(&inode.name)),
+            };
             Ok(())
         };
         stream::iter(0..batch.files.len()).map(Ok).try_for_each_concurrent(FILES_AT_ONCE, load).await
@@ -99,7 +89,7 @@ impl Node {
         loop {
             sleep(REPORT_EVERY).await;
             let volumes = self.open_volumes();
-            join_all(volumes.iter().map(|volume| volume.report_cached())).await;
+            join_all(volumes.iter().map(|volume| volume.ttl_reports.send())).await;
         }
     }
 }

@@ -5,13 +5,17 @@ use std::{
     sync::{Arc, Weak},
 };
 
+use larder_data::counters::Counters;
 use larder_protocol::metrics::{
-    prometheus_client::{collector::Collector, encoding::DescriptorEncoder, metrics::MetricType},
+    prometheus_client::{
+        collector::Collector,
+        encoding::{DescriptorEncoder, NoLabelSet},
+        metrics::MetricType,
+    },
     register_collector,
 };
 
-use super::Node;
-use crate::counters::Counters;
+use super::CacheNode;
 
 type Figure = (&'static str, &'static str, fn(&Counters) -> u64);
 
@@ -28,9 +32,9 @@ const COUNTERS: [Figure; 9] = [
 ];
 
 #[derive(Debug)]
-struct Figures(Weak<Node>);
+struct Figures(Weak<CacheNode>);
 
-pub fn publish(node: &Arc<Node>) {
+pub fn publish(node: &Arc<CacheNode>) {
     register_collector(Figures(Arc::downgrade(node)));
 }
 
@@ -42,25 +46,19 @@ impl Collector for Figures {
             let mut metric = page.encode_descriptor(name, help, None, MetricType::Counter)?;
             for volume in &volumes {
                 let labels = [("volume", volume.id.as_str())];
-                metric
-                    .encode_family(&labels)?
-                    .encode_counter::<[(&str, &str); 0], _, u64>(&read(&volume.counters), None)?;
+                metric.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&read(&volume.counters), None)?;
             }
         }
         let mut metric = page.encode_descriptor("cached_bytes", "In this node's cache", None, MetricType::Gauge)?;
         for volume in &volumes {
-            metric
-                .encode_family(&[("volume", volume.id.as_str())])?
-                .encode_gauge(&(node.data.usage(&volume.id) as i64))?;
+            let bytes = node.data.usage(&volume.id) as i64;
+            metric.encode_family(&[("volume", volume.id.as_str())])?.encode_gauge(&bytes)?;
         }
         let (capacity, free) = node.data.space();
+        let dirty = capacity.saturating_sub(free);
         for (name, help, bytes) in [
             ("cache_capacity_bytes", "The size of this node's cache", capacity),
-            (
-                "cache_dirty_bytes",
-                "Of that, what is not in the source and can't be evicted",
-                capacity.saturating_sub(free),
-            ),
+            ("cache_dirty_bytes", "Of that, what is not in the source and can't be evicted", dirty),
         ] {
             page.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&(bytes as i64))?;
         }

@@ -3,12 +3,11 @@
 mod attach;
 mod audit;
 mod evictions;
-mod folders;
 mod keep_alive;
 mod loads;
+mod maintenance;
 mod metrics;
 mod tasks;
-mod upkeep;
 
 use std::{
     collections::HashMap,
@@ -21,6 +20,8 @@ use std::{
 };
 
 use futures::future::BoxFuture;
+use larder_data::{Data, Origin, Origins};
+use larder_fuse::invalidation::Backlog;
 use larder_protocol::{
     Result,
     client::Masters,
@@ -29,18 +30,17 @@ use larder_protocol::{
     pb,
     policy::{Medium, Tier},
 };
+use larder_vfs::{
+    locks::Locks,
+    rpc,
+    session::Session,
+    volume::{Shared, Volume},
+};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    data::{Data, Origin, Origins},
-    footprint,
-    fs::Backlog,
-    locks::Locks,
-    session::Session,
-    volume::Volume,
-};
+use crate::{folders, footprint};
 
 pub struct Config {
     pub masters: Vec<String>,
@@ -57,13 +57,12 @@ pub struct Config {
     pub ready: Arc<AtomicBool>,
 }
 
-pub struct Node {
+pub struct CacheNode {
     pub session: Arc<Session>,
     pub data: Arc<Data>,
     pub locks: Arc<Locks>,
     member: pb::Member,
-    /// Where multipart uploads are recorded.
-    uploads: Option<PathBuf>,
+    shared: Shared,
     /// The master's name for its database. Empty before the first session.
     cluster: watch::Sender<String>,
     volumes: Mutex<HashMap<String, Arc<OnceCell<Arc<Volume>>>>>,
@@ -72,7 +71,7 @@ pub struct Node {
     recheck: Notify,
     running: tasks::Running,
     /// Held while evictions are carried out.
-    bookmark: tokio::sync::Mutex<evictions::Bookmark>,
+    eviction_cursor: tokio::sync::Mutex<evictions::Cursor>,
     /// Mounts that a kernel has and this process does not serve yet.
     starting: Mutex<Vec<Weak<Backlog>>>,
 }
@@ -91,15 +90,14 @@ pub fn run_fitted(config: Config, kubelet_disks: Vec<PathBuf>, stop: Cancellatio
 }
 
 async fn run_until(mut config: Config, kubelet_disks: Option<Vec<PathBuf>>, stop: CancellationToken) -> Result<()> {
-    crate::sys::map_large_buffers();
-    let node = Node::open(&config).await?;
+    let node = CacheNode::open(&config).await?;
     if let Some(kubelet_disks) = kubelet_disks {
         node.data.fit_disks(kubelet_disks).await;
     }
     metrics::publish(&node);
     let (kept, ended) = (node.clone(), stop.child_token());
     let _end_on_return = ended.clone().drop_guard();
-    let keep = move || footprint::keep(&kept.data.store, &kept.session.names, || kept.volumes.lock().len(), &ended);
+    let keep = move || footprint::keep(&kept.data.store, &kept.shared.names, || kept.volumes.lock().len(), &ended);
     std::thread::Builder::new().name("footprint".into()).spawn(keep)?;
     let attachments = attach::Attachments::new(node.clone());
     let serve = |socket: &PathBuf| handover::serve(socket, attachments.clone());
@@ -107,11 +105,11 @@ async fn run_until(mut config: Config, kubelet_disks: Option<Vec<PathBuf>>, stop
     let peers = config.peers.take().map(|(listener, _)| listener);
     let work = async {
         if serving.is_some() {
-            attachments.gather().await;
+            attachments.await_offers().await;
         }
         let readiness = async {
             node.until_recovered().await;
-            attachments.settled().await;
+            attachments.serving().await;
             config.ready.store(true, Relaxed);
             attachments.complete().await;
             node.abandon_lost_writers().await;
@@ -139,10 +137,10 @@ async fn run_until(mut config: Config, kubelet_disks: Option<Vec<PathBuf>>, stop
     result
 }
 
-impl Node {
+impl CacheNode {
     pub async fn open(config: &Config) -> Result<Arc<Self>> {
         let data = Data::open(&config.tiers, config.streaming_threshold, config.network.clone()).await?;
-        data.set_patience(config.grace_period);
+        data.set_peer_timeout(config.grace_period);
         let member = pb::Member {
             id: data.node_id().into(),
             address: config.peers.as_ref().map(|(_, address)| address.clone()).unwrap_or_default(),
@@ -151,23 +149,22 @@ impl Node {
             ..Default::default()
         };
         let masters = Masters::new(config.network.clone(), &config.masters)?;
-        let bookmark = evictions::Bookmark::read(&config.tiers).await.into();
+        let eviction_cursor = evictions::Cursor::read(&config.tiers).await.into();
+        let session = Arc::new(Session::new(masters, config.grace_period));
+        let first_disk = config.tiers.iter().find(|tier| tier.medium != Medium::Memory);
+        let upload_records = first_disk.map(|tier| tier.path.join("uploads"));
         Ok(Arc::new(Self {
-            session: Arc::new(Session::new(masters, config.grace_period)),
+            shared: Shared { session: session.clone(), data: data.clone(), names: Arc::default(), upload_records },
             locks: Arc::new(Locks::new(member.id.clone())),
+            session,
             data,
             member,
-            uploads: config
-                .tiers
-                .iter()
-                .find(|tier| tier.medium != Medium::Memory)
-                .map(|tier| tier.path.join("uploads")),
             cluster: watch::Sender::default(),
             volumes: Mutex::default(),
             recovered: watch::Sender::default(),
             recheck: Notify::new(),
             running: tasks::Running::default(),
-            bookmark,
+            eviction_cursor,
             starting: Mutex::default(),
         }))
     }
@@ -199,9 +196,8 @@ impl Node {
 
     pub async fn close(&self, restarting: bool) {
         let request = pb::CloseSessionRequest { session: self.session.id(), restarting };
-        let close = |mut master: pb::master_client::MasterClient<_>| async move { master.close_session(request).await };
         if request.session != 0
-            && let Err(error) = self.session.masters.call(Duration::from_secs(1), close).await
+            && let Err(error) = self.session.masters.call(Duration::from_secs(1), rpc!(close_session, request)).await
         {
             tracing::debug!(%error, "the session will end with its lease");
         }
@@ -209,11 +205,16 @@ impl Node {
     }
 
     pub async fn volume(&self, id: &str) -> Result<Arc<Volume>> {
+        Ok(self.find_volume(id).await?)
+    }
+
+    /// Opens it if it is not open.
+    async fn find_volume(&self, id: &str) -> larder_vfs::Result<Arc<Volume>> {
         let cell = self.volumes.lock().entry(id.into()).or_default().clone();
         let open = || async {
             self.session.leased().await?;
             let cluster = self.cluster.borrow().clone();
-            Volume::open(id, cluster, self.session.clone(), self.data.clone(), self.uploads.clone()).await
+            Volume::open(id, cluster, &self.shared).await
         };
         let opened = cell.get_or_try_init(open).await.cloned();
         if opened.is_err() {
@@ -239,8 +240,8 @@ impl Node {
         let known = self.volumes.lock().contains_key(&id);
         let Some(volume) = (if known { self.volume(&id).await.ok() } else { None }) else { return };
         match volume.reload().await {
-            Ok(()) => {}
-            Err(error) if error.errno == libc::ENOENT => {
+            Ok(true) => {}
+            Ok(false) => {
                 self.volumes.lock().remove(&id);
                 volume.files.abandon();
             }
@@ -249,14 +250,14 @@ impl Node {
     }
 }
 
-impl Drop for Node {
+impl Drop for CacheNode {
     fn drop(&mut self) {
         self.open_volumes().iter().for_each(|volume| volume.files.abandon());
     }
 }
 
-impl Origins for Node {
-    fn origin(&self, volume: &str) -> BoxFuture<'_, Result<Arc<dyn Origin>>> {
+impl Origins for CacheNode {
+    fn origin(&self, volume: &str) -> BoxFuture<'_, larder_data::Result<Arc<dyn Origin>>> {
         let id = volume.to_owned();
         Box::pin(async move { Ok(self.volume(&id).await? as Arc<dyn Origin>) })
     }

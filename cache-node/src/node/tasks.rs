@@ -2,13 +2,14 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use larder_data::upload;
 use larder_protocol::pb::{self, finish_task_request::Outcome};
+use larder_vfs::rpc;
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, task::JoinSet, time::sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::Node;
-use crate::upload;
+use super::CacheNode;
 
 /// Small uploads are bound by latency; large ones share a memory budget of their own.
 const PARALLEL: usize = 32;
@@ -27,7 +28,7 @@ impl Running {
     }
 }
 
-impl Node {
+impl CacheNode {
     pub(super) async fn run_tasks(self: Arc<Self>) {
         let slots = Arc::new(Semaphore::new(PARALLEL));
         let mut tasks = JoinSet::new();
@@ -38,8 +39,7 @@ impl Node {
             drop(slots.acquire().await);
             let limit = slots.available_permits() as u32;
             let request = |session| pb::TakeTasksRequest { session, limit, running: self.running.ids() };
-            let take =
-                self.session.call_in_session(|mut master, id| async move { master.take_tasks(request(id)).await });
+            let take = self.session.call_in_session(rpc!(take_tasks, |session| request(session)));
             let Ok((session, taken)) = take.await.inspect_err(|error| tracing::debug!(%error, "can't take tasks"))
             else {
                 sleep(Duration::from_secs(1)).await;
@@ -83,9 +83,7 @@ impl Node {
             return tracing::info!(task = id, "an upload was stopped with the lease; it will be repeated");
         };
         let request = |session| pb::FinishTaskRequest { session, task: id, outcome: Some(outcome.clone()) };
-        if let Err(error) =
-            self.session.call(|mut master, id| async move { master.finish_task(request(id)).await }).await
-        {
+        if let Err(error) = self.session.call(rpc!(finish_task, |session| request(session))).await {
             tracing::warn!(%error, "can't report a finished upload; it will be repeated");
         }
     }

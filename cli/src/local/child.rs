@@ -15,16 +15,16 @@ use tokio::{
 };
 
 use super::server::{COMMAND, Plan, Report};
-use crate::output::{Level, say};
+use crate::output::{Log, say};
 
 /// This many in a row, each soon after its start, and a further restart would not help.
 const MAX_FAILURES: u32 = 6;
-const SOON: Duration = Duration::from_secs(5);
-const STOP_PATIENCE: Duration = Duration::from_secs(15);
+const EARLY_EXIT: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Child<'a> {
     plan: &'a Plan,
-    log_level: Level,
+    log: Log,
     process: Process,
 }
 
@@ -32,7 +32,7 @@ struct Process {
     child: tokio::process::Child,
     reports: Lines<BufReader<ChildStdout>>,
     /// The child exits when this closes, and so dies with us.
-    _lifeline: ChildStdin,
+    _stdin: ChildStdin,
 }
 
 /// This very program, even if its file has been replaced. Its own process group keeps Ctrl-C from reaching it.
@@ -44,10 +44,10 @@ pub fn command() -> Command {
 
 impl<'a> Child<'a> {
     /// Returns once it is ready for the mount.
-    pub async fn start(plan: &'a Plan, log_level: Level) -> Result<Self> {
-        let mut process = Process::spawn(plan, log_level).await?;
+    pub async fn start(plan: &'a Plan, log: Log) -> Result<Self> {
+        let mut process = Process::spawn(plan, log).await?;
         match process.report().await {
-            Some(Report::Ready) => Ok(Self { plan, log_level, process }),
+            Some(Report::Ready) => Ok(Self { plan, log, process }),
             Some(Report::Failed(cause)) => bail!(cause),
             None => bail!("the server ended while starting ({})", process.child.wait().await?),
         }
@@ -61,13 +61,13 @@ impl<'a> Child<'a> {
             let (status, cause) = self.process.end().await;
             // Being killed says nothing about the next attempt.
             let killed = status.is_some_and(|status| status.success() || status.signal() == Some(libc::SIGKILL));
-            failures = if killed || started.elapsed() > SOON { 0 } else { failures + 1 };
+            failures = if killed || started.elapsed() > EARLY_EXIT { 0 } else { failures + 1 };
             if failures == MAX_FAILURES {
                 return anyhow!("the server keeps failing: {cause}");
             }
             say!("the server ended ({cause}); starting it again");
             sleep(Duration::from_millis(200) * failures.saturating_sub(1)).await;
-            match Process::spawn(self.plan, self.log_level).await {
+            match Process::spawn(self.plan, self.log).await {
                 Ok(process) => self.process = process,
                 Err(error) => return error,
             }
@@ -80,23 +80,23 @@ impl<'a> Child<'a> {
         if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id as i32)) {
             let _ = kill_process(pid, Signal::TERM);
         }
-        if timeout(STOP_PATIENCE, child.wait()).await.is_err() {
+        if timeout(STOP_TIMEOUT, child.wait()).await.is_err() {
             let _ = child.start_kill();
         }
     }
 }
 
 impl Process {
-    async fn spawn(plan: &Plan, log_level: Level) -> Result<Self> {
+    async fn spawn(plan: &Plan, log: Log) -> Result<Self> {
         let mut command = command();
         // The mountpoint is there for whoever reads `ps`. The plan holds credentials, so it goes through a pipe.
-        command.args([COMMAND, "--log-level", &format!("{log_level:?}").to_lowercase()]).arg(&plan.mountpoint);
+        command.arg(COMMAND).args(log.flags()).arg(&plan.mountpoint);
         let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
         let mut child = spawned.context("can't start the server")?;
-        let (mut lifeline, reports) = child.stdin.take().zip(child.stdout.take()).context("the server has no pipes")?;
+        let (mut stdin, reports) = child.stdin.take().zip(child.stdout.take()).context("the server has no pipes")?;
         // If it has died already, the caller learns that from its status.
-        let _ = lifeline.write_all(format!("{}\n", serde_json::to_string(plan)?).as_bytes()).await;
-        Ok(Self { child, reports: BufReader::new(reports).lines(), _lifeline: lifeline })
+        let _ = stdin.write_all(format!("{}\n", serde_json::to_string(plan)?).as_bytes()).await;
+        Ok(Self { child, reports: BufReader::new(reports).lines(), _stdin: stdin })
     }
 
     /// None once it has ended.

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use larder_protocol::{
     control::Progress,
     handover::{Connection, Holder},
-    pb::{FlushRequest, GetVolumeRequest, StatusRequest, VolumeStatus},
+    pb::{FlushRequest, GetVolumeRequest, VolumeStatus},
     policy::WriteMode,
 };
 use tokio::time::sleep;
@@ -114,13 +114,13 @@ impl<'a> Drain<'a> {
 
     /// What can be uploaded and is not yet. Unlike the volume's status, a flush leaves out what waits for a writer.
     async fn pending(&mut self) -> Result<Progress> {
-        let (client, patience, volume) = (self.master.client()?, self.plan.grace_period.0, &self.plan.volume.id);
+        let (client, timeout, volume) = (self.master.client()?, self.plan.grace_period.0, &self.plan.volume.id);
         let describe = &GetVolumeRequest { volume: volume.clone() };
         let ino =
-            client.call(patience, |mut master| async move { master.get_volume(describe.clone()).await }).await?.root;
+            client.call(timeout, |mut master| async move { master.get_volume(describe.clone()).await }).await?.root;
         loop {
             let request = &FlushRequest { volume: volume.clone(), ino, mark: self.mark, ..Default::default() };
-            let reply = client.call(patience, |mut master| async move { master.flush(request.clone()).await }).await?;
+            let reply = client.call(timeout, |mut master| async move { master.flush(request.clone()).await }).await?;
             self.mark = if reply.pending_changes > 0 { reply.mark } else { 0 };
             if reply.pending_changes > 0 && !std::mem::replace(&mut self.announced, true) {
                 say!("uploading what waits; a second Ctrl-C leaves it for the next start");
@@ -132,12 +132,8 @@ impl<'a> Drain<'a> {
         }
     }
 
-    async fn status(&self, patience: Duration) -> Result<VolumeStatus> {
-        let status = self
-            .master
-            .client()?
-            .admin(patience, |mut admin| async move { admin.status(StatusRequest {}).await })
-            .await?;
+    async fn status(&self, timeout: Duration) -> Result<VolumeStatus> {
+        let status = self.master.client()?.status(timeout).await?;
         Ok(status.volumes.into_iter().find(|status| status.volume == self.plan.volume.id).unwrap_or_default())
     }
 }

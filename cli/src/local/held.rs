@@ -13,7 +13,7 @@ use anyhow::Result;
 use larder_protocol::disk::is_at;
 use rustix::io::{DupFlags, dup3};
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const CHECK_EVERY: Duration = Duration::from_millis(500);
 
 /// Dropping it closes the descriptor.
 pub struct Held {
@@ -28,7 +28,7 @@ impl Held {
         let watch = move || {
             let mut misses = 0u32;
             loop {
-                thread::sleep(LOOK_EVERY);
+                thread::sleep(CHECK_EVERY);
                 let Some(descriptor) = watched.upgrade() else { return };
                 let mut descriptor = descriptor.lock().unwrap_or_else(PoisonError::into_inner);
                 misses = if is_at(&*descriptor, &path) { 0 } else { misses.saturating_add(1) };

@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use larder_protocol::{
     policy::{Medium, Tier},
     units::Size,
@@ -50,7 +50,7 @@ pub struct Cache {
     tiers: Vec<Tier>,
     /// Files up to this size are served from memory
     #[arg(long, value_name = "SIZE", default_value = "1Mi")]
-    streaming_threshold: Size,
+    pub streaming_threshold: Size,
 }
 
 /// The flags with their paths resolved, and what earlier starts recorded. Nothing is made yet.
@@ -74,16 +74,13 @@ struct Record {
 
 /// Locked against a second `larder mount`.
 pub struct Home {
-    dir: PathBuf,
+    pub dir: PathBuf,
     _lock: Held,
 }
 
 impl Cache {
     pub fn resolve(mut self, volume: &str) -> Result<Layout> {
-        let dir = match self.cache_dir.take() {
-            Some(dir) => dir,
-            None => default_parent()?.join(volume),
-        };
+        let dir = self.cache_dir.take().map_or_else(|| default_parent().map(|parent| parent.join(volume)), Ok)?;
         let resolve = |dir: &Path| {
             refuse_url(dir, "a cache's folder must be on this machine, and can't be a URL")?;
             real_path(dir).with_context(|| format!("can't keep a cache in {}", dir.display()))
@@ -115,10 +112,6 @@ impl Layout {
 
     pub fn has_served(&self, volume: &str) -> bool {
         self.record.volumes.contains(volume)
-    }
-
-    pub fn streaming_threshold(&self) -> Size {
-        self.flags.streaming_threshold
     }
 
     /// Makes and locks the folder, and returns the tiers, fastest first.
@@ -159,12 +152,6 @@ impl Layout {
     }
 }
 
-impl Home {
-    pub fn dir(&self) -> &Path {
-        &self.dir
-    }
-}
-
 impl Record {
     fn read(dir: &Path) -> Result<Self> {
         let path = dir.join(RECORD);
@@ -172,7 +159,7 @@ impl Record {
             // All of it can be worked out again.
             Ok(bytes) => serde_json::from_slice(&bytes).unwrap_or_default(),
             Err(error) if error.kind() == ErrorKind::NotFound => Self::default(),
-            Err(error) => bail!("can't keep a cache in {}: {error}; choose another --cache-dir", dir.display()),
+            Err(error) => return Err(unusable(dir, error)),
         };
         if record.version > VERSION {
             bail!("{} was written by a newer Larder; upgrade, or choose another --cache-dir", dir.display());
@@ -226,28 +213,21 @@ pub fn open_folder(dir: &Path) -> io::Result<File> {
 pub fn remarks_on_sizes(tiers: &[Tier]) -> Vec<String> {
     let mut remarks = Vec::new();
     for tier in tiers.iter().filter(|tier| is_disk(tier)) {
-        let Ok(figures) = rustix::fs::statvfs(machine::existing_ancestor(&tier.path)) else { continue };
-        let [total, free] = [figures.f_blocks, figures.f_bavail].map(|blocks| blocks.saturating_mul(figures.f_frsize));
+        let Ok(stats) = rustix::fs::statvfs(machine::existing_ancestor(&tier.path)) else { continue };
+        let [total, free] = [stats.f_blocks, stats.f_bavail].map(|blocks| blocks.saturating_mul(stats.f_frsize));
         // Of a tier that has been used, only the server knows how much it holds already.
         if total > 0 && tier.size.0 > if tier.path.exists() { total } else { free } {
-            remarks.push(format!(
-                "the cache size of {} is more than the disk of {} has room for ({} free of {}); it holds what fits",
-                bytes(tier.size.0),
-                tier.path.display(),
-                bytes(free),
-                bytes(total)
-            ));
+            let (size, path) = (bytes(tier.size.0), tier.path.display());
+            let room = format!("the disk of {path} has room for ({} free of {})", bytes(free), bytes(total));
+            remarks.push(format!("the cache size of {size} is more than {room}; it holds what fits"));
         }
     }
     remarks
 }
 
-fn lock(dir: &Path, name: &str, patience: Duration) -> Result<File> {
-    let file = match open_folder(dir).and_then(|_| File::create(dir.join(name))) {
-        Ok(file) => file,
-        Err(error) => bail!("can't keep a cache in {}: {error}; choose another --cache-dir", dir.display()),
-    };
-    let deadline = Instant::now() + patience;
+fn lock(dir: &Path, name: &str, timeout: Duration) -> Result<File> {
+    let file = open_folder(dir).and_then(|_| File::create(dir.join(name))).map_err(|error| unusable(dir, error))?;
+    let deadline = Instant::now() + timeout;
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),
@@ -256,6 +236,10 @@ fn lock(dir: &Path, name: &str, patience: Duration) -> Result<File> {
             Err(_) => bail!("another `larder mount` is using {}; give each its own --cache-dir", dir.display()),
         }
     }
+}
+
+fn unusable(dir: &Path, error: io::Error) -> anyhow::Error {
+    anyhow!("can't keep a cache in {}: {error}; choose another --cache-dir", dir.display())
 }
 
 fn is_disk(tier: &Tier) -> bool {

@@ -36,8 +36,8 @@ use crate::{machine, output::print_json, signals::Signals};
 pub const COMMAND: &str = "local-server";
 const POLL: Duration = Duration::from_millis(5);
 /// For the master to save its rows, on a disk that may be busy. The supervisor waits for longer.
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
-const START_PATIENCE: Duration = Duration::from_secs(600);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+const START_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Serialize, Deserialize)]
 pub struct Plan {
@@ -73,12 +73,8 @@ impl MasterSocket {
         Ok(Self { address, _folder: Held::new(folder, home.into(), open)? })
     }
 
-    fn address(&self) -> String {
-        self.address.clone()
-    }
-
     pub fn client(&self) -> Result<Masters> {
-        Ok(Masters::new(Network::default(), &[self.address()])?)
+        Ok(Masters::new(Network::default(), std::slice::from_ref(&self.address))?)
     }
 }
 
@@ -109,7 +105,7 @@ async fn serve(plan: Plan, stop: CancellationToken) -> Result<()> {
         network: network.clone(),
         grace_period: plan.grace_period.0,
         ttl_checker: plan.ttl_checker.checked()?,
-        ..larder_master::Config::single(plan.home.join("master"), socket.address())
+        ..larder_master::Config::single(plan.home.join("master"), socket.address.clone())
     };
     // The node needs the master while it stops.
     let stop_master = CancellationToken::new();
@@ -117,11 +113,11 @@ async fn serve(plan: Plan, stop: CancellationToken) -> Result<()> {
     let runtime = runtime::Builder::new_multi_thread().worker_threads(1).thread_name("master").enable_all().build()?;
     let (runtime, stopped) = (Box::leak(Box::new(runtime)), stop_master.clone());
     let mut master =
-        runtime.spawn(async { larder_master::run(master, Listener::bind(&socket.address()).await?, stopped).await });
+        runtime.spawn(async { larder_master::run(master, Listener::bind(&socket.address).await?, stopped).await });
 
     let ready = Arc::new(AtomicBool::new(false));
     let node = larder_cache_node::Config {
-        masters: vec![socket.address()],
+        masters: vec![socket.address.clone()],
         network,
         tiers: plan.tiers,
         streaming_threshold: plan.streaming_threshold.0,
@@ -138,15 +134,13 @@ async fn serve(plan: Plan, stop: CancellationToken) -> Result<()> {
         }
         print_json(&Report::Ready)
     };
-    let failed_start =
-        async { timeout(START_PATIENCE, start).await.context("the server did not start").flatten().err() };
+    let failed_start = async { in_start_time(start).await.err() };
     let node = async {
         // The master starts with the last mount's settings, under which it would hand out what waits.
         if plan.volume.spec.read_only {
-            timeout(START_PATIENCE, store(socket.client()?, &plan.volume))
-                .await
-                .context("the server did not start")??;
+            in_start_time(store(socket.client()?, &plan.volume)).await?;
         }
+        crate::allocator::map_large_buffers();
         anyhow::Ok(larder_cache_node::run_fitted(node, Vec::new(), stop).await?)
     };
     tokio::select! {
@@ -155,8 +149,12 @@ async fn serve(plan: Plan, stop: CancellationToken) -> Result<()> {
         Some(error) = failed_start => return Err(error),
     }
     stop_master.cancel();
-    let _ = timeout(STOP_PATIENCE, master).await;
+    let _ = timeout(STOP_TIMEOUT, master).await;
     Ok(())
+}
+
+async fn in_start_time(step: impl Future<Output = Result<()>>) -> Result<()> {
+    timeout(START_TIMEOUT, step).await.context("the server did not start")?
 }
 
 /// Returns once the master has the settings, without waiting for its own check of a source that may be down.
@@ -166,7 +164,7 @@ async fn store(masters: Masters, volume: &Volume) -> Result<()> {
     let client = masters.clone();
     let put = tokio::spawn(async move {
         let request = &request;
-        client.admin(START_PATIENCE, |mut admin| async move { admin.put_volume(request.clone()).await }).await
+        client.admin(START_TIMEOUT, |mut admin| async move { admin.put_volume(request.clone()).await }).await
     });
     let stored = async {
         while provision::find(&masters, &volume.id).await.ok().flatten().as_ref() != Some(&volume.spec) {

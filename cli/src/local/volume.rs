@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use larder_protocol::{
     pb::Credentials,
     policy::{Imported, SourceSpec, VolumeSpec},
@@ -68,11 +68,8 @@ impl Origin {
             if !self.options.is_empty() {
                 bail!(Usage("--option needs a source, and there is none".into()));
             }
-            return Ok(Volume {
-                id: name("scratch", &[&mountpoint.to_string_lossy()]),
-                spec,
-                secrets: BTreeMap::new(),
-            });
+            let id = name("scratch", &[&mountpoint.to_string_lossy()]);
+            return Ok(Volume { id, spec, secrets: BTreeMap::new() });
         };
         for option in &self.options {
             // Not repeated in the message, as it may be a secret.
@@ -122,12 +119,9 @@ fn normalise(url: &str) -> Result<String> {
         let (scheme, rest) = url.split_once("://").unwrap_or_default();
         return Ok(format!("{}://{}", scheme.to_lowercase(), rest.trim_end_matches('/')));
     };
-    match path.canonicalize() {
-        Ok(path) => Ok(format!("file://{}", path.to_str().context("the source's path is not valid UTF-8")?)),
-        Err(error) => {
-            bail!("can't open the source {path:?}: {error}; give a directory, or a URL like s3://bucket/prefix")
-        }
-    }
+    let remedy = "give a directory, or a URL like s3://bucket/prefix";
+    let real = path.canonicalize().map_err(|error| anyhow!("can't open the source {path:?}: {error}; {remedy}"))?;
+    Ok(format!("file://{}", real.to_str().context("the source's path is not valid UTF-8")?))
 }
 
 fn name(kind: &str, parts: &[&str]) -> String {

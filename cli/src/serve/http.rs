@@ -17,10 +17,7 @@ use axum::{
 };
 use larder_csi_driver::Readiness;
 use larder_protocol::{
-    metrics::{
-        self,
-        prometheus_client::metrics::{family::Family, gauge::Gauge},
-    },
+    metrics::{self, Family, Gauge},
     net::bind_tcp,
     plugin::REPORT_PATH,
 };

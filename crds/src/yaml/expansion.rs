@@ -9,7 +9,7 @@ const VALUE_BYTES: usize = 32;
 /// The library gives all fractions one hash, so a map's time grows with the square of such keys.
 const MAX_FRACTIONS_IN_KEYS: usize = 100;
 
-pub struct Room {
+pub struct Budget {
     /// Those that are left.
     bytes: usize,
     /// How many keys the next value is a part of.
@@ -17,7 +17,7 @@ pub struct Room {
     fractions_in_keys: usize,
 }
 
-impl Room {
+impl Budget {
     pub fn new(bytes: usize) -> Self {
         Self { bytes, within_keys: 0, fractions_in_keys: 0 }
     }
@@ -29,7 +29,7 @@ impl Room {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for &mut Room {
+impl<'de> DeserializeSeed<'de> for &mut Budget {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<(), D::Error> {
@@ -46,7 +46,7 @@ macro_rules! accept {
     };
 }
 
-impl<'de> Visitor<'de> for &mut Room {
+impl<'de> Visitor<'de> for &mut Budget {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {

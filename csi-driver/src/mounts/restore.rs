@@ -12,7 +12,7 @@ use larder_protocol::{
     provision::Location,
 };
 
-use super::{Health, Mounts, PATIENCE, SERVER_PATIENCE, folder_name, forced_flags, subdir_of};
+use super::{Health, Mounts, SERVER_TIMEOUT, TIMEOUT, folder_name, forced_flags, subdir_of};
 use crate::{access, bind, namespaces, selinux};
 
 /// After a failure, which may last, as when a pod's directory has been deleted.
@@ -43,18 +43,18 @@ impl Mounts {
         let location = Location { cluster, volume: dead.source.clone(), subdir: Vec::new() };
         // Until the cache node has been heard, the mount may be alive there.
         let Ok(holder) = self.connected_holder(&location.cluster, Duration::ZERO) else { return Ok(()) };
-        if !mount::probe(&dead.mountpoint, SERVER_PATIENCE).is_err_and(|error| error.errno == libc::ENOTCONN) {
+        if !mount::probe(&dead.mountpoint, SERVER_TIMEOUT).is_err_and(|error| error.errno == libc::ENOTCONN) {
             return Ok(());
         }
 
-        let _base = self.busy.take(base.clone(), PATIENCE)?;
+        let _base = self.busy.take(base.clone(), TIMEOUT)?;
         self.mount(&holder, &location, base, selinux::label_of(dead.device)?.as_deref())?;
         let forced = mount::at(base)?.map(|entry| forced_flags(&holder, &entry));
         let forced = forced.ok_or_else(|| Error::io("the new mount has vanished"))?;
         let pods = mount::table()?.into_iter().filter(|entry| entry.device == dead.device && self.is_pods(entry));
         let outcome = namespaces::replace(dead.device, |Line { entry, options, .. }| {
             let flags = access::flags_in(options) | forced;
-            bind::detached(base, subdir_of(entry).as_ref(), flags, &self.staging(&location), PATIENCE)
+            bind::detached(base, subdir_of(entry).as_ref(), flags, &self.staging(&location), TIMEOUT)
         });
         for Entry { mountpoint, .. } in pods.filter(|entry| self.shows_another(entry)) {
             tracing::info!(volume = dead.source, target = %mountpoint.display(), "restored a dead mount");

@@ -9,7 +9,6 @@ use std::{
 };
 
 use futures::FutureExt;
-use larder_cache_node::fs::Change;
 use larder_e2e::{DEADLINE, pattern};
 use larder_protocol::{
     Error, Result,
@@ -68,7 +67,7 @@ struct World {
 pub async fn run(seed: u64, steps: Vec<Step>) -> std::result::Result<Tally, Failure> {
     let (write_mode, ttl_action) = POLICY[seed as usize % POLICIES];
     let spec = VolumeSpec { write_mode, ttl_action, ttl: Span(TTL), ..VolumeSpec::default() };
-    let (rig, clients) = Rig::with_nodes::<NODES>(Duration::from_secs(12), spec).await;
+    let (rig, clients) = Rig::with_kernels::<NODES>(Duration::from_secs(12), spec, true).await;
     let (tree, clients) = (Tree::first(), clients.into_iter().enumerate().collect());
     for (path, bytes) in &tree.0 {
         let path = rig.source.join(path);
@@ -161,14 +160,14 @@ impl World {
         match (found, before) {
             (Ok(found), _) if wanted.as_ref() == Ok(&found) => Ok(()),
             (Err(error), _) if wanted == Err(error.errno) => Ok(()),
-            (Err(error), Some(before)) if error.errno == libc::EIO => self.settle(node, op, before).await,
+            (Err(error), Some(before)) if error.errno == libc::EIO => self.check_refused(node, op, before).await,
             (found, _) => Err(format!("got {:?}, and wanted {:?}", found.map(brief), wanted.map(brief))),
         }
     }
 
     /// An operation that failed for want of the source has had all of its effect or none. A write may have got as far
     /// as its open.
-    async fn settle(&mut self, node: usize, op: &Op, before: Tree) -> Verdict {
+    async fn check_refused(&mut self, node: usize, op: &Op, before: Tree) -> Verdict {
         self.tally.refused += 1;
         self.set_outage(false);
         let found = self.on(node, read_tree).await.map_err(|error| format!("after the outage: {error}"))?;
@@ -223,10 +222,7 @@ async fn perform(client: Client, op: Op) -> Result<Vec<u8>> {
         Op::Size(path) => return Ok(client.stat(&path).await?.size.to_string().into()),
         Op::List(path) => return Ok(client.list(&path).await?.join(" ").into()),
         Op::Write { .. } => unreachable!("it may span two processes"),
-        Op::Truncate(path, size) => {
-            let change = Change { size: Some(size as u64), ..Change::default() };
-            client.mount.change(client.caller(), client.stat(&path).await?.node, change).await?;
-        }
+        Op::Truncate(path, size) => client.truncate(&path, size as u64).await?,
         Op::Evict(path) => {
             let content = client.stat(&path).await?.inode.content.clone().unwrap();
             client.mount.volume.data.evict(content.content_id()).await;

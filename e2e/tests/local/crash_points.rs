@@ -37,6 +37,8 @@ const OBJECTS: [(&str, usize); 6] =
     [("checkpoint", 100), ("dir/a", 700_000), ("dir/b", 2000), ("left", 30), ("right", 40), ("old", 50)];
 /// Of all crash points, one in so many is tried, unless this is a soak.
 const STRIDE: u64 = 23;
+/// The script makes well over this many calls that change a file. Far fewer mean that the trap misses some kinds.
+const MIN_POINTS: u64 = 100;
 
 type Files = BTreeMap<PathBuf, Vec<u8>>;
 
@@ -125,7 +127,7 @@ pub fn sweep(power_cut: bool, stride: u64) {
     let points = (1 + setting("LARDER_SEED", 0) % stride..).step_by(stride as usize);
     let tried = points.take_while(|point| crash_at(*point, boot.as_ref(), &states)).count();
     eprintln!("{tried} crash points were tried");
-    assert!(tried as u64 > SCRIPT.len() as u64 / stride, "the trap does not see the writes");
+    assert!(tried as u64 >= (MIN_POINTS / stride).max(1), "the trap does not see the writes");
 }
 
 #[test]

@@ -2,19 +2,11 @@
 
 use bytes::Bytes;
 use futures::Stream;
-use larder_protocol::{Error, Ino, Result};
 
 use super::{
-    Leader,
-    state::now,
-    takeover::{UNSYNCED_INODES, doubt_sessions},
-};
-use crate::{
-    namespace::{
-        keys::{self, Key},
-        records::{self, Cluster, Counters},
-    },
-    storage::{Changes, dump},
+    Error, Leader, ROW_SLICE, Result, WireError, now,
+    prelude::*,
+    takeover::{UNSYNCED_INODES, unconfirm_sessions},
 };
 
 /// Where inode numbers go on after a restore. The masters that knew how far they had got may be gone, and the same
@@ -31,45 +23,39 @@ fn outlasts_restore(key: &[u8]) -> bool {
 }
 
 impl Leader {
-    pub async fn backup(&self) -> Result<impl Stream<Item = Result<Bytes>> + Send + use<>> {
+    pub async fn backup(&self) -> Result<impl Stream<Item = storage::Result<Bytes>> + Send + use<>> {
         drop(self.lock()?);
         self.confirm().await?;
         let store = self.replica.store.clone();
-        let (_, rows) = tokio::task::spawn_blocking(move || store.checkpoint().and_then(|()| store.saved())).await??;
+        let (_, rows) = blocking(move || store.checkpoint().and_then(|()| store.saved())).await??;
         Ok(dump::encode(rows))
     }
 
-    /// The caller must then end the reign, so that the next one starts from the restored rows.
-    pub async fn restore(&self, pieces: impl Stream<Item = Result<Bytes>> + Unpin) -> Result<()> {
-        let _alone = self.restoring.try_lock().map_err(|_| Error::new(libc::EBUSY, "another restore is running"))?;
-        let mut rows = dump::verified(dump::spool(&self.replica.config.dir, pieces).await?).await?;
+    /// The caller must then end the term, so that the next one starts from the restored rows.
+    pub async fn restore(&self, pieces: impl Stream<Item = Result<Bytes, WireError>> + Unpin) -> Result<()> {
+        let _alone = self.restoring.try_lock().map_err(|_| Error::Busy("another restore is running".into()))?;
+        let file = dump::spool(&self.replica.config.dir, pieces).await.map_err(Error::Relayed)?;
+        let mut rows = dump::verified(file).await?;
         let leases_end = {
-            let mut state = self.state.lock();
-            state.restoring = true;
-            state.pipeline.propose([records::row(keys::restoring(), &())].into());
+            let mut state = self.state();
+            state.begin_restore();
             state.leases.live().map(|session| session.expires.min(now() + self.replica.config.lease)).max()
         };
         let (mut from, end) = (Key::of(&[]), Key::of(&[u8::MAX]));
         loop {
-            let slice = self.state.lock().slice(&from, &end)?;
+            let slice = self.state().db.slice(&from, &end, ROW_SLICE)?;
             let Some((last, _)) = slice.last() else { break };
             from = Key::after(last);
             self.write(slice.into_iter().map(|(key, _)| (key, None)).collect()).await?;
         }
         let mut own = Changes::new();
         loop {
-            let (rest, slice) = tokio::task::spawn_blocking(move || {
-                let slice = dump::next_slice(&mut rows);
-                (rows, slice)
-            })
-            .await?;
+            let (slice, rest) = blocking(move || (dump::next_slice(&mut rows), rows)).await?;
             let slice = slice?;
             if slice.is_empty() {
                 break;
             }
-            own.extend(
-                slice.iter().filter(|(key, _)| outlasts_restore(key)).map(|(key, value)| (key.clone(), value.clone())),
-            );
+            own.extend(slice.clone().into_iter().filter(|(key, _)| outlasts_restore(key)));
             self.write(slice).await?;
             rows = rest;
         }
@@ -81,31 +67,26 @@ impl Leader {
 
     async fn write(&self, mut changes: Changes) -> Result<()> {
         changes.retain(|key, _| !outlasts_restore(key));
-        self.state.lock().pipeline.propose(changes);
-        self.drain().await
+        self.state().db.propose(changes);
+        self.await_commit().await
     }
 
     fn conclude_restore(&self, backup: &Changes) -> Result<()> {
         let value = |key: Key| backup.get(&*key).cloned().flatten().unwrap_or_default();
         let (mut cluster, saved): (Cluster, Counters) =
             (records::decode(value(keys::cluster()))?, records::decode(value(keys::counters()))?);
-        let mut state = self.state.lock();
-        let current = state.sequence.counters();
+        let mut state = self.state();
+        let current = state.db.sequence().counters();
         let last_ino =
             (saved.last_ino.max(current.last_ino) + UNSYNCED_INODES).max(first_free_ino(larder_protocol::now()));
         cluster.restored_up_to = last_ino;
         cluster.lose(saved.last_ino, last_ino);
-        cluster.lone_boot.clone_from(&state.cluster.lone_boot);
-        let mut changes = records::deletion(keys::restoring());
-        changes.extend([
-            records::row(keys::cluster(), &cluster),
-            records::row(
-                keys::counters(),
-                &Counters { last_ino, last_stamp: saved.last_stamp.max(current.last_stamp) },
-            ),
-        ]);
-        changes.extend(state.with_rows(doubt_sessions)?);
-        state.pipeline.propose(changes);
+        cluster.lone_boot.clone_from(&state.cluster().lone_boot);
+        let counters = Counters { last_ino, last_stamp: saved.last_stamp.max(current.last_stamp) };
+        let mut changes = Changes::from([(keys::restoring().into(), None)]);
+        changes.extend([records::row(keys::cluster(), &cluster), records::row(keys::counters(), &counters)]);
+        changes.extend(state.db.with_rows(unconfirm_sessions)?);
+        state.db.propose(changes);
         Ok(())
     }
 }

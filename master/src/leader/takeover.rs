@@ -5,47 +5,32 @@
 
 use std::time::Duration;
 
-use larder_protocol::{Ino, Result};
-
-use crate::{
-    namespace::{
-        keys::{self, Key},
-        records::{self, Cluster, Counters, SessionRecord},
-    },
-    raft::{Reign, Replica},
-    storage::{Batch, Changes, Rows},
-};
+use super::{Result, prelude::*};
 
 /// No more inode numbers than this are given out between two syncs, and each leader skips as many.
 pub const UNSYNCED_INODES: Ino = 1 << 16;
 /// Stamps follow the clock. While that is behind them they count up by one, and this is more than a power cut takes.
 const UNSYNCED_STAMPS: u64 = 1 << 24;
-const STOP_PATIENCE: Duration = Duration::from_secs(1);
+const STOP_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Returns once every entry of earlier leaders has been applied, and this one's first is durable.
-pub async fn begin(replica: &Replica, reign: Reign) -> Result<()> {
-    replica.commit(reign, Batch::default()).await?;
+pub async fn begin(replica: &Replica, term: Term) -> Result<()> {
+    replica.commit(term, Batch::default()).await?;
     let boot = if replica.config.peers.len() == 1 { boot_id().await } else { String::new() };
     let changes = first_changes(&*replica.store.view(), boot)?;
-    commit(replica, reign, &changes).await?;
-    replica.log.sync().await
+    replica.commit(term, Batch::of(&changes)).await?;
+    Ok(replica.log.sync().await?)
 }
 
 /// Spares the nodes their caches and locks if this master next starts in another boot.
 pub async fn note_orderly_stop(replica: &Replica) {
     let cluster = records::read::<Cluster>(&*replica.store.view(), &keys::cluster());
-    if let (Some(reign), Ok(Some(cluster))) = (replica.reign(), cluster)
+    if let (Some(term), Ok(Some(cluster))) = (replica.term(), cluster)
         && !cluster.lone_boot.is_empty()
     {
         let changes = [records::row(keys::cluster(), &Cluster { lone_boot: String::new(), ..cluster })].into();
-        let _ = tokio::time::timeout(STOP_PATIENCE, commit(replica, reign, &changes)).await;
+        let _ = tokio::time::timeout(STOP_TIMEOUT, replica.commit(term, Batch::of(&changes))).await;
     }
-}
-
-async fn commit(replica: &Replica, reign: Reign, changes: &Changes) -> Result<()> {
-    let mut batch = Batch::default();
-    batch.extend(changes);
-    replica.commit(reign, batch).await
 }
 
 /// If it can't be read, every start counts as another boot.
@@ -67,18 +52,16 @@ fn first_changes(rows: &dyn Rows, lone_boot: String) -> Result<Changes> {
     if !cluster.lone_boot.is_empty() && cluster.lone_boot != lone_boot {
         tracing::warn!("this master's machine went down, and may have taken the last changes that were not synced");
         cluster.lose(old.last_ino, new.last_ino);
-        changes.extend(doubt_sessions(rows)?);
+        changes.extend(unconfirm_sessions(rows)?);
     }
     changes.extend([records::row(keys::cluster(), &Cluster { lone_boot, ..cluster })]);
     Ok(changes)
 }
 
 /// Makes every node drop what it caches.
-pub fn doubt_sessions(rows: &dyn Rows) -> Result<Changes> {
-    let doubt = |(key, record): (bytes::Bytes, SessionRecord)| {
-        records::row(Key::of(&key), &SessionRecord { confirmed: false, ..record })
-    };
-    Ok(records::read_all(rows, &keys::sessions())?.into_iter().map(doubt).collect())
+pub fn unconfirm_sessions(rows: &dyn Rows) -> Result<Changes> {
+    let sessions = records::read_all::<SessionRecord>(rows, &keys::sessions())?.into_iter();
+    Ok(sessions.map(|(key, it)| records::row(Key::of(&key), &SessionRecord { confirmed: false, ..it })).collect())
 }
 
 #[cfg(test)]

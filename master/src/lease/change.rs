@@ -6,10 +6,9 @@ use std::{
     time::Instant,
 };
 
-use larder_protocol::{Ino, pb::event::Kind};
+use larder_protocol::{Ino, pb};
 
-use super::{ChangeId, Leases, NodeId, Standing};
-use crate::namespace::Touched;
+use super::{ChangeId, Kind, Leases, NodeId, session::SessionState};
 
 #[derive(Default)]
 pub(super) struct Change {
@@ -25,16 +24,15 @@ impl Change {
 }
 
 impl Leases {
-    /// Says whether a change that touches this may be committed now. If not, it is blocked and the holders are
+    /// Says whether a change may be committed now. If not, it is blocked and the holders of `directories` are
     /// told: plan it again when `is_clear`, and ask again with the same `change`, because it may then touch more.
     pub fn admit(
         &mut self,
         change: &mut Option<ChangeId>,
-        touched: &Touched,
+        (invalidation, directories): (&pb::Invalidation, &BTreeSet<Ino>),
         caller: Option<&NodeId>,
         now: Instant,
     ) -> bool {
-        let invalidation = &touched.invalidation;
         if invalidation.names.is_empty() && invalidation.inodes.is_empty() {
             return true;
         }
@@ -45,9 +43,9 @@ impl Leases {
         {
             return known.unacknowledged == 0;
         }
-        let holders = touched.directories.iter().filter_map(|directory| self.holders.get(directory)).flatten();
+        let holders = directories.iter().filter_map(|directory| self.holders.get(directory)).flatten();
         let unsure = self.sessions.iter().filter(|(_, session)| {
-            session.standing != Standing::Away && session.holds_everything_until.is_some_and(|until| now < until)
+            session.state != SessionState::Away && session.holds_everything_until.is_some_and(|until| now < until)
         });
         let nodes: BTreeSet<NodeId> =
             holders.chain(unsure.map(|(node, _)| node)).filter(|node| Some(*node) != caller).cloned().collect();
@@ -75,7 +73,7 @@ impl Leases {
     pub fn announce(&mut self, event: &Kind, now: Instant) -> ChangeId {
         self.last_change += 1;
         let (event, change) = (Arc::new(event.clone()), self.changes.entry(self.last_change).or_default());
-        for session in self.sessions.values_mut().filter(|session| session.standing != Standing::Away) {
+        for session in self.sessions.values_mut().filter(|session| session.state != SessionState::Away) {
             session.push(event.clone(), Some(self.last_change), now);
             change.unacknowledged += 1;
         }

@@ -5,7 +5,6 @@
 //! lease after the oldest event that its node has not acknowledged, so that is the longest wait.
 
 mod change;
-mod pins;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -18,16 +17,20 @@ use std::{
 };
 
 use larder_protocol::{
-    Error, Ino, Result,
+    Ino,
     pb::{self, event::Kind},
 };
-pub use pins::Pins;
+
+use self::session::SessionState;
 pub use session::Session;
-use session::Standing;
-pub use tokens::Tokens;
+pub use tokens::{Pins, Tokens};
 
 pub type NodeId = Arc<str>;
 pub type ChangeId = u64;
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("the master knows no such session")]
+pub struct UnknownSession;
 
 pub struct Leases {
     lease: Duration,
@@ -50,18 +53,18 @@ impl Leases {
     /// A node that had a session with an earlier leader. It may cache anything, for up to one lease.
     pub fn inherit(&mut self, member: pb::Member, confirmed: bool, now: Instant) {
         let mut session = Session::new(member, now + self.lease);
-        (session.standing, session.confirmed) = (Standing::Inherited, confirmed);
+        (session.state, session.confirmed) = (SessionState::Inherited, confirmed);
         (session.holds_everything_until, session.reports_due) = (Some(session.expires), Some(session.expires));
         self.sessions.insert(session.member.id.as_str().into(), session);
     }
 
     /// Some inherited node has not yet said which tokens and pins it has.
     pub fn is_recovering(&self) -> bool {
-        self.sessions.values().any(|session| session.standing == Standing::Inherited)
+        self.sessions.values().any(|session| session.state == SessionState::Inherited)
     }
 
     pub fn is_inherited(&self, node: &str) -> bool {
-        self.sessions.get(node).is_some_and(|session| session.standing == Standing::Inherited)
+        self.sessions.get(node).is_some_and(|session| session.state == SessionState::Inherited)
     }
 
     /// Replaces the node's session with one known by `number`. Says whether nothing happened behind its back.
@@ -71,7 +74,7 @@ impl Leases {
         self.forget_all(&node);
         let session = self.sessions.entry(node.clone()).or_insert_with(|| Session::new(member.clone(), now));
         // Once a restart has outlasted the lease, changes went on. Only a new process has no cache to mind that.
-        let kept = session.confirmed && (session.standing != Standing::Away || request.holds_everything);
+        let kept = session.confirmed && (session.state != SessionState::Away || request.holds_everything);
         self.by_number.remove(&session.number);
         self.by_number.insert(number, node.clone());
         session.reopen(member, number, kept, now, self.lease);
@@ -82,9 +85,8 @@ impl Leases {
         (node, kept)
     }
 
-    pub fn node(&self, number: u64) -> Result<NodeId> {
-        let unknown = || Error::new(Error::NO_SESSION, "the master knows no such session");
-        self.by_number.get(&number).cloned().ok_or_else(unknown)
+    pub fn node(&self, number: u64) -> Result<NodeId, UnknownSession> {
+        self.by_number.get(&number).cloned().ok_or(UnknownSession)
     }
 
     pub fn session(&self, node: &str) -> Option<&Session> {
@@ -95,13 +97,18 @@ impl Leases {
         self.sessions.get_mut(node)
     }
 
+    /// Empty if it has no session.
+    pub fn host(&self, node: &str) -> String {
+        self.session(node).map(|session| session.member.host.clone()).unwrap_or_default()
+    }
+
     /// Those whose lease has not ended.
     pub fn live(&self) -> impl Iterator<Item = &Session> {
-        self.sessions.values().filter(|session| session.standing != Standing::Away)
+        self.sessions.values().filter(|session| session.state != SessionState::Away)
     }
 
     pub fn is_live(&self, node: &str) -> bool {
-        self.sessions.get(node).is_some_and(|session| session.standing != Standing::Away)
+        self.sessions.get(node).is_some_and(|session| session.state != SessionState::Away)
     }
 
     /// Takes acknowledgements, and extends the lease. Says whether a change may have become clear.
@@ -130,7 +137,7 @@ impl Leases {
     pub fn expire(&mut self, now: Instant) -> Vec<(NodeId, bool)> {
         let over = |(node, session): (&NodeId, &Session)| {
             let gone = session.kept_until.is_none_or(|until| until <= now);
-            (session.expires <= now && (gone || session.standing != Standing::Away)).then(|| (node.clone(), gone))
+            (session.expires <= now && (gone || session.state != SessionState::Away)).then(|| (node.clone(), gone))
         };
         let expired: Vec<_> = self.sessions.iter().filter_map(over).collect();
         for (node, gone) in &expired {
@@ -143,7 +150,7 @@ impl Leases {
         self.forget_all(node);
         let Some(session) = self.sessions.get_mut(node) else { return };
         self.by_number.remove(&session.number);
-        session.standing = Standing::Away;
+        session.state = SessionState::Away;
         session.wake.notify_waiters();
         let dropped = session.acknowledge(u64::MAX);
         self.count_off(&dropped);

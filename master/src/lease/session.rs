@@ -6,23 +6,20 @@ use std::{
     time::{Duration, Instant},
 };
 
-use larder_protocol::{
-    Ino,
-    pb::{self, event::Kind},
-};
+use larder_protocol::{Ino, pb};
 use prost::Message;
 use tokio::sync::Notify;
 
-use super::ChangeId;
+use super::{ChangeId, Kind};
 
-/// Beyond this, settlements are dropped: a node can ask for them. Other events are bounded by the calls that wait.
+/// Beyond this, content statuses are dropped: a node can ask for them. Other events are bounded by the calls that wait.
 const MAX_EVENTS: usize = 50_000;
 /// A node that has no volumes left says so only by sending no more reports.
 const REPORT_LIFE: Duration = Duration::from_secs(15);
 const REPLY_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Standing {
+pub(super) enum SessionState {
     /// It has not yet spoken to this leader.
     Inherited,
     Live,
@@ -42,13 +39,12 @@ pub struct Session {
     pub expires: Instant,
     /// The node knows that it has nothing from before this session, or that it has kept everything.
     pub confirmed: bool,
-
     /// Until then, having no reports may only mean that none has come yet.
     pub(super) reports_due: Option<Instant>,
     /// Told of each event, and of the session's end.
     pub wake: Arc<Notify>,
     pub(super) number: u64,
-    pub(super) standing: Standing,
+    pub(super) state: SessionState,
     pub(super) kept_until: Option<Instant>,
     pub(super) holds: HashSet<Ino>,
     pub(super) holds_everything_until: Option<Instant>,
@@ -69,7 +65,7 @@ impl Session {
             reports_due: None,
             wake: Arc::default(),
             number: 0,
-            standing: Standing::Live,
+            state: SessionState::Live,
             kept_until: None,
             holds: HashSet::new(),
             holds_everything_until: None,
@@ -80,7 +76,7 @@ impl Session {
 
     pub(super) fn reopen(&mut self, member: pb::Member, number: u64, kept: bool, now: Instant, lease: Duration) {
         (self.member, self.number, self.confirmed) = (member, number, kept);
-        (self.standing, self.kept_until, self.acknowledged) = (Standing::Live, None, 0);
+        (self.state, self.kept_until, self.acknowledged) = (SessionState::Live, None, 0);
         // Every token is granted anew.
         self.events.retain(|event| !matches!(*event.kind, Kind::Recall(_)));
         self.extend(now, lease);
@@ -93,7 +89,7 @@ impl Session {
     }
 
     pub(super) fn push(&mut self, kind: Arc<Kind>, change: Option<ChangeId>, now: Instant) {
-        if self.standing != Standing::Away && (self.events.len() < MAX_EVENTS || !matches!(*kind, Kind::Settled(_))) {
+        if self.state != SessionState::Away && (self.events.len() < MAX_EVENTS || !matches!(*kind, Kind::Settled(_))) {
             self.events.push_back(Waiting { kind, since: now, change });
             self.wake.notify_waiters();
         }
@@ -120,19 +116,15 @@ impl Session {
 
     /// The first events that are not acknowledged.
     pub fn events(&self) -> Vec<pb::Event> {
-        let mut bytes = 0;
-        let serials = self.acknowledged + 1..;
-        let events = self
-            .events
-            .iter()
-            .zip(serials)
-            .map(|(event, serial)| pb::Event { serial, kind: Some(Kind::clone(&event.kind)) });
+        let (mut events, mut bytes) = (Vec::new(), 0);
+        for (waiting, serial) in self.events.iter().zip(self.acknowledged + 1..) {
+            if bytes >= REPLY_BYTES {
+                break;
+            }
+            let event = pb::Event { serial, kind: Some(Kind::clone(&waiting.kind)) };
+            bytes += event.encoded_len();
+            events.push(event);
+        }
         events
-            .take_while(|event| {
-                let fits = bytes < REPLY_BYTES;
-                bytes += event.encoded_len();
-                fits
-            })
-            .collect()
     }
 }

@@ -1,5 +1,6 @@
+use std::collections::BTreeSet;
+
 use super::*;
-use crate::namespace::Touched;
 
 const LEASE: Duration = Duration::from_secs(12);
 
@@ -11,6 +12,17 @@ struct World {
 
 fn member(id: &str) -> pb::Member {
     pb::Member { id: id.into(), ..Default::default() }
+}
+
+struct Touched {
+    invalidation: pb::Invalidation,
+    directories: BTreeSet<Ino>,
+}
+
+impl Touched {
+    fn parts(&self) -> (&pb::Invalidation, &BTreeSet<Ino>) {
+        (&self.invalidation, &self.directories)
+    }
 }
 
 fn touch(directory: Ino, name: &str) -> Touched {
@@ -55,7 +67,7 @@ fn a_change_waits_for_every_other_holder_and_blocks_caching_meanwhile() {
     let mut world = World::new();
     let [a, b, c] = ["a", "b", "c"].map(|id| world.holder(id, 5));
     let mut change = None;
-    assert!(!world.leases.admit(&mut change, &touch(5, "x"), Some(&a), world.now));
+    assert!(!world.leases.admit(&mut change, touch(5, "x").parts(), Some(&a), world.now));
     assert_eq!((world.serials("a"), world.serials("b")), (vec![], vec![1]));
     assert!(world.leases.is_name_blocked(5, "x") && world.leases.is_listing_blocked(5));
     assert!(!world.leases.is_name_blocked(5, "y"));
@@ -63,10 +75,10 @@ fn a_change_waits_for_every_other_holder_and_blocks_caching_meanwhile() {
     world.holder("late", 5);
     world.acknowledge(&b, 1);
     world.acknowledge(&b, 1);
-    assert!(!world.leases.admit(&mut change, &touch(5, "x"), Some(&a), world.now));
+    assert!(!world.leases.admit(&mut change, touch(5, "x").parts(), Some(&a), world.now));
     world.acknowledge(&c, 1);
-    assert!(world.leases.admit(&mut change, &touch(5, "x"), Some(&a), world.now));
-    assert!(!world.leases.admit(&mut change, &touch(5, "y"), Some(&a), world.now), "it now touches more");
+    assert!(world.leases.admit(&mut change, touch(5, "x").parts(), Some(&a), world.now));
+    assert!(!world.leases.admit(&mut change, touch(5, "y").parts(), Some(&a), world.now), "it now touches more");
     assert_eq!(world.serials("late"), [1]);
     world.leases.end_change(change.unwrap());
     assert!(!world.leases.is_listing_blocked(5));
@@ -77,8 +89,8 @@ fn a_node_that_never_acknowledges_delays_its_directories_by_one_lease_and_no_oth
     let mut world = World::new();
     let deaf = world.holder("deaf", 5);
     let mut change = None;
-    assert!(!world.leases.admit(&mut change, &touch(5, "x"), None, world.now));
-    assert!(world.leases.admit(&mut None, &touch(6, "x"), None, world.now));
+    assert!(!world.leases.admit(&mut change, touch(5, "x").parts(), None, world.now));
+    assert!(world.leases.admit(&mut None, touch(6, "x").parts(), None, world.now));
     for second in 1..12 {
         assert_eq!(world.pass(Duration::from_secs(1)), []);
         if second % 2 == 0 {
@@ -100,7 +112,7 @@ fn a_forgotten_directory_is_not_waited_for() {
     let mut world = World::new();
     let node = world.holder("a", 5);
     world.leases.keep_alive(&node, &pb::KeepAliveRequest { forget: vec![5], ..Default::default() }, world.now);
-    assert!(world.leases.admit(&mut None, &touch(5, "x"), None, world.now));
+    assert!(world.leases.admit(&mut None, touch(5, "x").parts(), None, world.now));
     assert!(!world.leases.is_held(5));
 }
 
@@ -109,7 +121,7 @@ fn a_new_leader_waits_for_inherited_nodes_to_return_or_run_out() {
     let mut world = World::new();
     ["back", "lost"].into_iter().for_each(|id| world.leases.inherit(member(id), true, world.now));
     let mut change = None;
-    assert!(!world.leases.admit(&mut change, &touch(5, "x"), None, world.now));
+    assert!(!world.leases.admit(&mut change, touch(5, "x").parts(), None, world.now));
     world.pass(LEASE / 2);
     let (back, kept) = world.open("back", false);
     assert!(kept && world.leases.is_recovering());
@@ -125,16 +137,16 @@ fn a_restart_keeps_the_session_but_holds_up_changes_for_one_lease_only() {
     let node = world.holder("a", 5);
     world.leases.await_restart(&node, world.now);
     let mut change = None;
-    assert!(!world.leases.admit(&mut change, &touch(5, "x"), None, world.now));
+    assert!(!world.leases.admit(&mut change, touch(5, "x").parts(), None, world.now));
     assert_eq!(world.pass(LEASE), [(node.clone(), false)]);
     assert!(world.leases.is_clear(change.unwrap()));
 
     assert!(world.open("a", true).1);
-    assert!(!world.leases.admit(&mut None, &touch(9, "x"), None, world.now), "its kernel may cache anything");
+    assert!(!world.leases.admit(&mut None, touch(9, "x").parts(), None, world.now), "its kernel may cache anything");
     world.pass(LEASE / 2);
     world.acknowledge(&node, 1);
     world.pass(LEASE / 2);
-    assert!(world.leases.admit(&mut None, &touch(9, "x"), None, world.now));
+    assert!(world.leases.admit(&mut None, touch(9, "x").parts(), None, world.now));
 
     world.leases.await_restart(&node, world.now);
     assert_eq!(world.pass(9 * LEASE), [(node.clone(), false)]);

@@ -1,6 +1,9 @@
-//! Rights that one node has at a time, and keeps until another asks.
+//! What nodes hold of single files: tokens, and pins.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::{
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
+    time::Instant,
+};
 
 use larder_protocol::{
     Ino,
@@ -16,6 +19,7 @@ struct Token {
     waiters: VecDeque<u64>,
 }
 
+/// Rights that one node has at a time, and keeps until another asks.
 pub struct Tokens {
     tokens: HashMap<(Ino, TokenKind), Token>,
     /// By node, so that a node can only ever change its own.
@@ -50,30 +54,24 @@ impl Tokens {
     /// Grants the token if it is the waiter's turn, and otherwise has it recalled.
     pub fn take(&mut self, node: &NodeId, ino: Ino, kind: TokenKind, waiter: Option<u64>) -> Option<pb::Token> {
         let token = self.tokens.entry((ino, kind)).or_default();
-        let grant = match &token.holder {
+        let is_turn = match &token.holder {
             // It has lost track of the grant, and can't answer a recall until it has its answer. A new number voids
             // any release that is still on its way.
-            Some((holder, _)) if holder == node => {
-                self.serial += 1;
-                token.holder = Some((node.clone(), self.serial));
-                if std::mem::take(&mut token.recalled) {
-                    self.recall(ino, kind);
-                }
-                self.serial
-            }
-            None if token.waiters.front().copied() == waiter => {
-                self.serial += 1;
-                (token.holder, token.recalled) = (Some((node.clone(), self.serial)), false);
-                self.serial
-            }
-            _ => {
-                if waiter.is_some() {
-                    self.recall(ino, kind);
-                }
-                return None;
-            }
+            Some((holder, _)) => holder == node,
+            None => token.waiters.front().copied() == waiter,
         };
-        Some(pb::Token { ino, kind: kind.into(), grant })
+        if !is_turn {
+            if waiter.is_some() {
+                self.recall(ino, kind);
+            }
+            return None;
+        }
+        self.serial += 1;
+        let had_it = token.holder.replace((node.clone(), self.serial)).is_some();
+        if std::mem::take(&mut token.recalled) && had_it {
+            self.recall(ino, kind);
+        }
+        Some(pb::Token { ino, kind: kind.into(), grant: self.serial })
     }
 
     pub fn writer(&self, ino: Ino) -> Option<&NodeId> {
@@ -122,7 +120,7 @@ impl Tokens {
     }
 
     pub fn is_writing(&self, ino: Ino) -> bool {
-        self.tokens.get(&(ino, TokenKind::Write)).is_some_and(|token| token.holder.is_some())
+        self.writer(ino).is_some()
     }
 
     /// Takes back all that a node has, and gives it `writing` and `tables` instead. Returns the new grants.
@@ -137,8 +135,7 @@ impl Tokens {
         let mut granted = Vec::new();
         let mut grants = HashMap::new();
         for &ino in writing {
-            let holder = self.tokens.get(&(ino, TokenKind::Write)).and_then(|token| token.holder.as_ref());
-            if holder.map_or(inherited, |(holder, _)| holder == node) {
+            if self.writer(ino).map_or(inherited, |holder| holder == node) {
                 self.serial += 1;
                 grants.insert(ino, self.serial);
             }
@@ -157,6 +154,39 @@ impl Tokens {
         all.extend(tables.iter().map(|table| (table.ino, &table.locks[..])));
         all.into_iter().for_each(|(ino, table)| self.set_locks(node, ino, table));
         granted
+    }
+}
+
+/// Which nodes still read files that have lost, or are about to lose, their last name.
+#[derive(Default)]
+pub struct Pins {
+    nodes: HashMap<Ino, HashSet<NodeId>>,
+    /// Until then a restarted node may get back descriptors whose pins it has forgotten.
+    pub uncertain_until: Option<Instant>,
+}
+
+impl Pins {
+    pub fn pin(&mut self, node: &NodeId, ino: Ino) {
+        self.nodes.entry(ino).or_default().insert(node.clone());
+    }
+
+    pub fn unpin(&mut self, node: &NodeId, ino: Ino) {
+        if self.nodes.get_mut(&ino).is_some_and(|nodes| nodes.remove(node) && nodes.is_empty()) {
+            self.nodes.remove(&ino);
+        }
+    }
+
+    pub fn unpin_all(&mut self, node: &NodeId) {
+        self.nodes.retain(|_, nodes| !(nodes.remove(node) && nodes.is_empty()));
+    }
+
+    /// For a file that kept its name after all.
+    pub fn clear(&mut self, ino: Ino) {
+        self.nodes.remove(&ino);
+    }
+
+    pub fn is_pinned(&self, ino: Ino) -> bool {
+        self.nodes.contains_key(&ino)
     }
 }
 

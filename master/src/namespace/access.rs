@@ -1,12 +1,20 @@
-//! Permissions for commands that work on a whole subtree, where the kernel has checked only its top.
+//! Permissions: a user's, for commands on a subtree of which the kernel has checked only the top; and the source's.
 
-use larder_protocol::{Error, Result, pb};
+use larder_protocol::{
+    Ino,
+    pb::{self, mutate_request::Change},
+    policy::WriteMode,
+};
+use larder_source::Right;
 
-use super::{Txn, is_within};
+use super::{Error, InodeRecord, Result, Txn, is_within, split_key};
 
 const READ: u32 = 4;
 const WRITE: u32 = 2;
 const SEARCH: u32 = 1;
+
+/// With the key of a directory.
+pub type Need = (Right, String);
 
 fn may(user: &pb::User, inode: &pb::Inode, bits: u32) -> bool {
     let shift = match user.uid {
@@ -18,14 +26,10 @@ fn may(user: &pb::User, inode: &pb::Inode, bits: u32) -> bool {
     inode.mode >> shift & bits == bits
 }
 
-fn denied(path: &str) -> Error {
-    Error::new(libc::EACCES, format!("you may not change {path}"))
-}
-
 impl Txn<'_> {
     /// The last directory that exists on the way to `path`, unless one on the way does not give the user `bits`.
     fn reach(&self, user: &pb::User, path: &str, bits: u32) -> Result<Option<pb::Inode>> {
-        let (mut directory, mut end) = (self.node(self.volume.root)?.inode, 0_usize);
+        let (mut directory, mut end) = (self.record(self.volume.root)?.inode, 0_usize);
         let mut names = path.split('/').peekable();
         while let Some(name) = names.next() {
             let here = &path[..end.saturating_sub(1)];
@@ -33,7 +37,7 @@ impl Txn<'_> {
             if !passed && !may(user, &directory, bits) {
                 return Ok(None);
             }
-            match self.place(directory.ino, name)?.map(|place| self.node(place.ino)).transpose()? {
+            match self.child(directory.ino, name)? {
                 Some(node) if node.inode.is_dir() && names.peek().is_some() => directory = node.inode,
                 _ => break,
             }
@@ -52,10 +56,10 @@ impl Txn<'_> {
         if user.uid == 0 {
             return Ok(());
         }
-        let directory = self.reach(user, path, SEARCH)?.ok_or_else(|| denied(&user.reached))?;
+        let directory = self.reach(user, path, SEARCH)?.ok_or_else(|| Error::Denied(user.reached.clone()))?;
         let owner = owner.unwrap_or(self.volume.spec.imported.uid);
         let sticks = directory.mode & libc::S_ISVTX != 0 && ![directory.uid, owner].contains(&user.uid);
-        if may(user, &directory, WRITE | SEARCH) && !sticks { Ok(()) } else { Err(denied(path)) }
+        if may(user, &directory, WRITE | SEARCH) && !sticks { Ok(()) } else { Err(Error::Denied(path.into())) }
     }
 
     /// EACCES unless the user may write the file at `path`, or put another in its place.
@@ -64,5 +68,44 @@ impl Txn<'_> {
             return Ok(());
         }
         self.check_may_rename(user, path, Some(file.uid))
+    }
+
+    /// New data in `cache` mode is not promised to the source.
+    fn rights_to_add(&self, directory: Ino) -> Result<Vec<Need>> {
+        let uploads = self.volume.spec.write_mode != WriteMode::Cache;
+        Ok(uploads.then_some((Right::Write, self.key_of(&self.record(directory)?)?)).into_iter().collect())
+    }
+
+    pub fn rights_to_write(&self, file: Ino) -> Result<Vec<Need>> {
+        self.rights_to_add(self.record(file)?.inode.parent)
+    }
+
+    pub fn rights_to_rename_in(&self, directory: Ino) -> Result<Vec<Need>> {
+        let key = self.key_of(&self.record(directory)?)?;
+        Ok(vec![(Right::Write, key.clone()), (Right::Delete, key)])
+    }
+
+    /// What the source has never had can always be removed.
+    pub fn rights_for(&self, change: &Change) -> Result<Vec<Need>> {
+        let (parent, name, new_parent) = match change {
+            Change::Create(new) if matches!(new.mode & libc::S_IFMT, libc::S_IFREG | libc::S_IFDIR) => {
+                return self.rights_to_add(new.parent);
+            }
+            Change::Remove(old) => (old.parent, &old.name, self.volume.spec.soft_delete.then_some(old.parent)),
+            Change::Rename(rename) => (rename.parent, &rename.name, Some(rename.new_parent)),
+            _ => return Ok(Vec::new()),
+        };
+        let node = self.child(parent, name)?;
+        let Some(node) = node.filter(InodeRecord::is_stored_kind) else { return Ok(Vec::new()) };
+        let is_bare = node.inode.is_dir() && node.dir.stored == 0 && !node.dir.marked && !node.follows_spec;
+        let Some(key) = self.source_key(&node)?.filter(|_| !is_bare) else {
+            let renamed_to = new_parent.filter(|_| matches!(change, Change::Rename(_)));
+            return renamed_to.map_or(Ok(Vec::new()), |directory| self.rights_to_add(directory));
+        };
+        let mut needs = vec![(Right::Delete, if node.inode.is_dir() { key } else { split_key(&key).0.into() })];
+        if let Some(directory) = new_parent {
+            needs.push((Right::Write, self.key_of(&self.record(directory)?)?));
+        }
+        Ok(needs)
     }
 }

@@ -1,13 +1,9 @@
 //! Takes in what the source shows, wherever no change of ours is waiting to reach it.
 
-use larder_protocol::{Ino, Result, pb};
+use larder_protocol::{Ino, pb};
 use larder_source::{Found, same_version};
 
-use super::{
-    Txn,
-    records::{Directory, Node},
-    tree::check_name,
-};
+use super::{Directory, InodeRecord, Result, Txn, check_name};
 
 /// How a name stands after the source's answer has been taken in.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -18,7 +14,7 @@ pub enum Seen {
     Vanished(Ino),
 }
 
-impl Node {
+impl InodeRecord {
     /// It is simply what the source has at `key`, given without a final slash.
     pub fn mirrors(&self, key: &str) -> bool {
         let there = match self.content() {
@@ -33,7 +29,7 @@ impl Txn<'_> {
     /// `key` is where the source was asked: the directory's prefix and `name`.
     pub fn observe(&mut self, parent: Ino, name: &str, key: &str, found: Option<&Found>) -> Result<Seen> {
         if let Some(place) = self.place(parent, name)? {
-            let mut node = self.node(place.ino)?;
+            let mut node = self.record(place.ino)?;
             match (found, node.content().and_then(|content| content.object.as_ref())) {
                 _ if !node.mirrors(key) => return Ok(Seen::Present(place.ino)),
                 (Some(Found::Directory { .. }), None) => return Ok(Seen::Present(place.ino)),
@@ -43,16 +39,16 @@ impl Txn<'_> {
                     if !same_version(old, new) {
                         self.adopt(&mut node, new);
                         self.put(node)?;
-                        self.effects.disturbed.push(key.to_owned());
+                        self.effects.outdated.push(key.to_owned());
                     }
                     return Ok(Seen::Present(place.ino));
                 }
                 // Its unpublished writes would go with its name.
                 (_, Some(_)) if self.nodes.is_writing(place.ino) && !self.fresh => return Ok(Seen::Present(place.ino)),
                 (_, Some(_)) => {
-                    self.put(Node { foreign: true, ..node })?;
+                    self.put(InodeRecord { foreign: true, ..node })?;
                     self.unlink(parent, name, place)?;
-                    self.effects.disturbed.push(key.to_owned());
+                    self.effects.outdated.push(key.to_owned());
                 }
             }
         }
@@ -67,22 +63,22 @@ impl Txn<'_> {
         let ino = self.sequence.next_ino();
         let mut node = match found {
             Found::File(object) => {
-                let mut node = self.new_node(ino, libc::S_IFREG, self.time_or_now(object.mtime));
+                let mut node = self.new_record(ino, libc::S_IFREG, self.time_or_now(object.mtime));
                 node.inode.content = Some(self.content_of(object));
                 node
             }
-            Found::Directory { mtime } => Node {
+            Found::Directory { mtime } => InodeRecord {
                 dir: Directory { prefix: Some(claimed), partial: true, ..Default::default() },
-                ..self.new_node(ino, libc::S_IFDIR, self.time_or_now(*mtime))
+                ..self.new_record(ino, libc::S_IFDIR, self.time_or_now(*mtime))
             },
         };
         (node.inode.parent, node.inode.name, node.follows_spec) = (parent, name.to_owned(), true);
-        if self.node(parent)?.dir.partial && !self.is_absent(parent, name)? {
+        if self.record(parent)?.dir.partial && !self.is_absent(parent, name)? {
             self.attach_quietly(parent, name, &node, None)?;
         } else {
             self.attach(parent, name, &node, None)?;
         }
-        self.effects.disturbed.push(key.to_owned());
+        self.effects.outdated.push(key.to_owned());
         self.put(node).map(|()| Seen::Present(ino))
     }
 
@@ -96,7 +92,7 @@ impl Txn<'_> {
     }
 
     /// Makes another version of its object the file's content.
-    pub fn adopt(&self, node: &mut Node, object: &pb::Object) {
+    pub fn adopt(&self, node: &mut InodeRecord, object: &pb::Object) {
         node.inode.content = Some(self.content_of(object));
         (node.inode.mtime, node.inode.ctime) = (self.time_or_now(object.mtime), self.now);
         (node.since, node.due, node.unfinished) = (0, 0, None);
@@ -105,11 +101,11 @@ impl Txn<'_> {
     /// Removes a directory that the source no longer has, unless something of ours is in it.
     pub fn prune(&mut self, parent: Ino, name: &str, key: &str) -> Result<()> {
         let Some(place) = self.place(parent, name)? else { return Ok(()) };
-        let node = self.node(place.ino)?;
+        let node = self.record(place.ino)?;
         if node.inode.is_dir() && node.mirrors(key) && self.children(place.ino, 0, 1)?.is_empty() {
             self.update(place.ino, |node| node.dir.prefix = None)?;
             self.unlink(parent, name, place)?;
-            self.effects.disturbed.push(key.to_owned());
+            self.effects.outdated.push(key.to_owned());
         }
         Ok(())
     }
@@ -120,7 +116,7 @@ impl Txn<'_> {
 
     /// Nodes may now cache the absence, so importing this name later will invalidate it.
     pub fn note_absent(&mut self, parent: Ino, name: &str) -> Result<()> {
-        if self.node(parent)?.dir.partial && !self.is_absent(parent, name)? {
+        if self.record(parent)?.dir.partial && !self.is_absent(parent, name)? {
             self.write(self.keys.absent(parent).text(name), &());
         }
         Ok(())
@@ -135,7 +131,7 @@ impl Txn<'_> {
     }
 
     /// Has the source asked again for up to `limit` absent names, and says how many there were.
-    pub fn doubt_absent(&mut self, directory: Ino, limit: usize) -> Result<usize> {
+    pub fn invalidate_absent(&mut self, directory: Ino, limit: usize) -> Result<usize> {
         let names = self.forget_absent(directory, limit)?;
         let count = names.len();
         self.names.extend(names.into_iter().map(|name| ((directory, name), 0)));
@@ -143,12 +139,17 @@ impl Txn<'_> {
     }
 
     /// From now on a directory that is not wholly imported has something that can go stale.
-    pub fn note_first_look(&mut self, directory: Ino) -> Result<()> {
-        let mut node = self.node(directory)?;
+    pub fn note_first_scan(&mut self, directory: Ino) -> Result<()> {
+        let mut node = self.record(directory)?;
         if node.dir.partial && node.dir.checked == 0 {
             node.dir.checked = self.now;
         }
         self.put(node)
+    }
+
+    pub fn mark_large(&mut self, directory: Ino) -> Result<()> {
+        self.update(directory, |node| node.dir.large = true)?;
+        self.note_first_scan(directory)
     }
 
     /// A whole listing, begun at `since`, has been taken in.

@@ -7,11 +7,12 @@ use larder_protocol::{Ino, pb::ContentId};
 #[derive(Clone)]
 pub struct Key(Vec<u8>);
 
+/// A slice of a scan, and where that goes on.
+pub type Page<T> = (Vec<T>, Option<Key>);
+
 impl Key {
-    fn new(tag: u8) -> Self {
-        let mut key = Vec::with_capacity(48);
-        key.push(tag);
-        Self(key)
+    fn new() -> Self {
+        Self(Vec::with_capacity(48))
     }
 
     pub fn tag(mut self, tag: u8) -> Self {
@@ -40,6 +41,11 @@ impl Key {
     /// The first key after `key`.
     pub fn after(key: &[u8]) -> Self {
         Self([key, &[0]].concat())
+    }
+
+    /// Where a scan goes on, if it has reached its `limit`.
+    pub fn after_full<K: std::ops::Deref<Target = [u8]>, V>(rows: &[(K, V)], limit: usize) -> Option<Self> {
+        rows.get(limit - 1).map(|(key, _)| Self::after(key))
     }
 
     pub fn of(key: &[u8]) -> Self {
@@ -71,79 +77,48 @@ impl From<Key> for Bytes {
     }
 }
 
-/// `Cluster`.
-pub fn cluster() -> Key {
-    Key::new(b'c')
+/// Defines a function for each tag, which makes `$key` of it.
+macro_rules! keys {
+    ($arguments:tt => |$tag:ident| $key:expr; $($(#[$doc:meta])* $name:ident = $value:literal;)+) => {
+        $($(#[$doc])* pub fn $name $arguments -> Key { let $tag = $value; $key })+
+    };
 }
 
-/// `Counters`.
-pub fn counters() -> Key {
-    Key::new(b'n')
+keys! {
+    () => |tag| Key::new().tag(tag);
+    /// `Cluster`.
+    cluster = b'c';
+    /// `Counters`.
+    counters = b'n';
+    /// Present while a restore is incomplete.
+    restoring = b'R';
+    /// By volume id: `VolumeRecord`.
+    volumes = b'V';
+    /// By volume id, for those that were deleted.
+    tombstones = b'D';
+    /// By root, for deleted volumes whose rows are still being removed.
+    trash = b'x';
+    /// By inode, for those that have no name but were pinned.
+    orphans = b'o';
+    /// By task id: `Job`.
+    jobs = b't';
+    /// By volume id, source key and task id, with a zero byte after each text: `LateWrite`.
+    late_writes = b'W';
+    /// By node id: `SessionRecord`.
+    sessions = b's';
+    /// By node id: `Holder`.
+    holders = b'H';
+    /// By node id, a zero byte and a slot: `Answer`.
+    answers = b'r';
+    /// By stamp: `pb::Evict`.
+    evictions = b'E';
+    /// What is known of `evictions` as a whole.
+    eviction_log = b'F';
 }
 
-/// Present while a restore is incomplete.
-pub fn restoring() -> Key {
-    Key::new(b'R')
-}
-
-/// By volume id: `VolumeRecord`.
-pub fn volumes() -> Key {
-    Key::new(b'V')
-}
-
-/// By volume id, for those that were deleted.
-pub fn tombstones() -> Key {
-    Key::new(b'D')
-}
-
-/// By root, for deleted volumes whose rows are still being removed.
-pub fn trash() -> Key {
-    Key::new(b'x')
-}
-
-/// `Node`.
-pub fn node(ino: Ino) -> Key {
-    Key::new(b'i').number(ino)
-}
-
-/// By inode, for those that have no name but were pinned.
-pub fn orphans() -> Key {
-    Key::new(b'o')
-}
-
-/// By task id: `Job`.
-pub fn jobs() -> Key {
-    Key::new(b't')
-}
-
-/// By volume id, source key and task id, with a zero byte after each text: `LateWrite`.
-pub fn late_writes() -> Key {
-    Key::new(b'W')
-}
-
-/// By node id: `SessionRecord`.
-pub fn sessions() -> Key {
-    Key::new(b's')
-}
-
-/// By node id: `Holder`.
-pub fn holders() -> Key {
-    Key::new(b'H')
-}
-
-/// By node id, a zero byte and a slot: `Answer`.
-pub fn answers() -> Key {
-    Key::new(b'r')
-}
-
-/// By stamp: `pb::Evict`.
-pub fn evictions() -> Key {
-    Key::new(b'E')
-}
-
-/// What is known of `evictions` as a whole.
-pub fn eviction_log() -> Key {
-    Key::new(b'F')
+/// `InodeRecord`.
+pub fn inode(ino: Ino) -> Key {
+    Key::new().tag(b'i').number(ino)
 }
 
 /// The rows of one volume, which is known by its root's inode.
@@ -152,86 +127,50 @@ pub struct VolumeKeys(pub Ino);
 
 impl VolumeKeys {
     pub fn all(self) -> Key {
-        Key::new(b'v').number(self.0)
+        Key::new().tag(b'v').number(self.0)
     }
 
-    /// `Usage`.
-    pub fn usage(self) -> Key {
-        self.all().tag(b'u')
+    keys! {
+        (self) => |tag| self.all().tag(tag);
+        /// `Usage`.
+        usage = b'u';
+        /// By name in the root: a directory's quota. The prefix itself is present once there has been one.
+        quotas = b'Q';
+        /// By directory and name: `Place`.
+        names = b'e';
+        /// By source key: `Claim`.
+        claims = b'c';
+        /// By inode, for conflict copies. The prefix itself has their number.
+        conflicts = b'K';
+        /// By lane, time and subject.
+        queue = b'q';
+        /// By the stamp of the removal: `Cancelled`.
+        cancellations = b'C';
+        /// By time and inode.
+        expiries = b'x';
+        /// A stamp, while some of `expiries` may be too late.
+        stale_expiries = b's';
+        /// By id: `LoadRecord`.
+        loads = b'j';
     }
 
-    /// By name in the root: a directory's quota. The prefix itself is present once there has been one.
-    pub fn quotas(self) -> Key {
-        self.all().tag(b'Q')
+    keys! {
+        (self, ino: Ino) => |tag| self.all().tag(tag).number(ino);
+        /// `Bulk`.
+        bulk = b'b';
+        /// Of a directory, by cookie: `pb::Link`.
+        cookies = b'o';
+        /// By name, for those known to be absent from a directory that is not wholly imported.
+        absent = b'a';
+        /// Present once a lost inode has been made again, so that it can be deleted for good.
+        recreated = b'R';
     }
 
-    /// `Bulk`.
-    pub fn bulk(self, ino: Ino) -> Key {
-        self.all().tag(b'b').number(ino)
-    }
-
-    /// By directory and name: `Place`.
-    pub fn names(self) -> Key {
-        self.all().tag(b'e')
-    }
-
-    /// By cookie: `pb::Link`.
-    pub fn cookies(self, directory: Ino) -> Key {
-        self.all().tag(b'o').number(directory)
-    }
-
-    /// By name, for those known to be absent from a directory that is not wholly imported.
-    pub fn absent(self, directory: Ino) -> Key {
-        self.all().tag(b'a').number(directory)
-    }
-
-    /// By source key: `Claim`.
-    pub fn claims(self) -> Key {
-        self.all().tag(b'c')
-    }
-
-    /// By inode, for conflict copies. The prefix itself has their number.
-    pub fn conflicts(self) -> Key {
-        self.all().tag(b'K')
-    }
-
-    /// By lane, time and subject.
-    pub fn queue(self) -> Key {
-        self.all().tag(b'q')
-    }
-
-    /// By the stamp of the removal: `Cancelled`.
-    pub fn cancellations(self) -> Key {
-        self.all().tag(b'C')
-    }
-
-    /// By time and inode.
-    pub fn expiries(self) -> Key {
-        self.all().tag(b'x')
-    }
-
-    /// A stamp, while some of `expiries` may be too late.
-    pub fn stale_expiries(self) -> Key {
-        self.all().tag(b's')
-    }
-
-    /// By id: `LoadRecord`.
-    pub fn loads(self) -> Key {
-        self.all().tag(b'j')
-    }
-
-    /// Present if no holder could produce this content, so that those who have a part of it must set that aside.
-    pub fn lost(self, content: ContentId) -> Key {
-        self.all().tag(b'L').number(content.high).number(content.low)
-    }
-
-    /// Present once a lost inode has been made again, so that it can be deleted for good.
-    pub fn recreated(self, ino: Ino) -> Key {
-        self.all().tag(b'R').number(ino)
-    }
-
-    /// The inode of the conflict copy that was made of this content.
-    pub fn alias(self, content: ContentId) -> Key {
-        self.all().tag(b'l').number(content.high).number(content.low)
+    keys! {
+        (self, content: ContentId) => |tag| self.all().tag(tag).number(content.high).number(content.low);
+        /// Present if no holder could produce this content, so that those who have a part of it must set that aside.
+        lost = b'L';
+        /// The inode of the conflict copy that was made of this content.
+        alias = b'l';
     }
 }

@@ -1,44 +1,48 @@
 //! Files and directories as rows, and every change to them as a function without I/O.
 //!
-//! A [`Txn`] reads rows and collects changes. What must be invalidated, which content is settled and how the
+//! A [`Txn`] reads rows and collects changes. What must be invalidated, which content has a new status and how the
 //! queue's indexes change all follow from comparing inodes before and after, so no operation can forget them.
 
 mod access;
-mod archived;
 mod attributes;
-mod burial;
-mod conflicts;
+mod error;
 mod expiry;
 mod import;
-mod key_length;
 pub mod keys;
 mod mutate;
 mod notices;
+mod pending;
 mod quota;
 pub mod records;
 mod recreate;
-mod reinstate;
+mod soft_delete;
 #[cfg(test)]
 pub mod tests;
 mod tree;
 mod txn;
+mod undo_rename;
 mod unfinished;
 mod walk;
 
 use std::{cell::Cell, collections::BTreeSet};
 
-pub use import::Seen;
-use larder_protocol::{Error, Ino, Result, pb, policy::VolumeSpec};
+use larder_protocol::{
+    Ino, pb,
+    policy::{UploadOrder, VolumeSpec},
+};
 use larder_source::Source;
-pub use tree::{check_name, is_within};
+
+use crate::{config::Limits, storage::Changes};
+pub use access::Need;
+pub use error::{Error, Result, refuse, refuse_if};
+pub use import::Seen;
+pub use keys::{Key, Page, VolumeKeys};
+pub use larder_protocol::pb::Fate as ContentStatus;
+pub use pending::*;
+pub use records::*;
+pub use tree::{MAX_NAME, check_name, check_path, is_within, split_key};
 pub use txn::Txn;
 pub use walk::{STRIDE_BYTES, STRIDE_FILES};
-
-use self::records::{Counters, Job};
-use crate::{
-    queue::order::{Orders, Update},
-    storage::Changes,
-};
 
 pub struct Volume {
     pub id: String,
@@ -51,6 +55,24 @@ pub struct Volume {
 }
 
 impl Volume {
+    /// Blocks, because setting up TLS reads files.
+    pub fn open(id: &str, root: Ino, spec: VolumeSpec, credentials: Option<pb::Credentials>) -> Self {
+        let source = match &spec.source {
+            None => Err(Error::Invalid("this is a scratch volume: it has no source".into())),
+            Some(it) if it.needs_credentials && credentials.is_none() => Err(Error::AwaitsCredentials(id.into())),
+            Some(it) => Source::new(it, &credentials.clone().unwrap_or_default()).map_err(Error::Rejected),
+        };
+        Self { id: id.to_owned(), root, spec, source, credentials }
+    }
+
+    pub fn lacks_credentials(&self) -> bool {
+        matches!(self.source, Err(Error::AwaitsCredentials(_)))
+    }
+
+    pub fn keeps_order(&self) -> bool {
+        self.has_source() && self.spec.upload_order == UploadOrder::Safe
+    }
+
     pub fn has_source(&self) -> bool {
         self.spec.source.is_some()
     }
@@ -66,6 +88,12 @@ pub trait Nodes {
     fn is_pinned(&self, ino: Ino) -> bool;
     fn is_live(&self, node: &str) -> bool;
     fn orders(&self) -> &Orders;
+    fn limits(&self) -> &Limits;
+
+    /// Some content is on nodes, and none of them is live.
+    fn are_all_absent(&self, holders: &[String]) -> bool {
+        !holders.is_empty() && !holders.iter().any(|holder| self.is_live(holder))
+    }
 }
 
 /// Hands out inode numbers, and stamps: times in nanoseconds that never repeat or go back.
@@ -97,38 +125,6 @@ impl Sequence {
     }
 }
 
-/// Why a change was not made.
-#[derive(Debug)]
-pub enum Halt {
-    Failed(Error),
-    /// Try again once the source has been asked for this name.
-    Find(Ino, String),
-    /// Try again once more of this directory has been imported.
-    List(Ino),
-}
-
-pub type Plan<T> = Result<T, Halt>;
-
-impl From<Error> for Halt {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
-    }
-}
-
-impl Halt {
-    /// For plans that never ask for an import.
-    pub fn into_error(self) -> Error {
-        match self {
-            Self::Failed(error) => error,
-            halt => Error::io(format!("a change unexpectedly needs the source: {halt:?}")),
-        }
-    }
-}
-
-fn refuse<T, E: From<Error>>(errno: i32) -> Result<T, E> {
-    Err(Error::from_errno(errno).into())
-}
-
 /// What a change makes wrong in the nodes' caches.
 #[derive(Default)]
 pub struct Touched {
@@ -143,13 +139,13 @@ pub struct Effects {
     pub changes: Changes,
     pub touched: Touched,
     /// With the nodes to tell.
-    pub settled: Vec<(pb::Settled, Vec<String>)>,
+    pub statuses: Vec<(pb::Settled, Vec<String>)>,
     /// Tasks that began or changed, or (`None`) ended.
     pub jobs: Vec<(u64, Option<Job>)>,
-    /// Source keys about which an earlier look at the source may now be wrong.
-    pub disturbed: Vec<String>,
-    /// The look at the source that this change takes in, which it therefore does not disturb; or 0.
-    pub observer: u64,
+    /// Source keys about which an earlier scan of the source may now be wrong.
+    pub outdated: Vec<String>,
+    /// The scan of the source that this change takes in, which it therefore does not outdate; or 0.
+    pub scan: u64,
     pub order: Vec<Update>,
     /// Inodes whose paths the source can't store.
     pub too_long: Vec<Ino>,

@@ -1,13 +1,16 @@
-//! The latest things that a volume's users should hear of. They are logged, and become Kubernetes Events.
+//! What a volume's users should hear of: the latest notices, which are logged and become Kubernetes Events; and
+//! conflict copies, which count until they are removed or renamed, as that shows that somebody has seen to them.
 
-use larder_protocol::{Result, pb};
+use larder_protocol::{Ino, pb};
+use larder_source::Found;
 use prost::Message;
 
-use super::{Txn, keys, records::VolumeRecord};
+use super::{Conflict, InodeRecord, Key, Page, Result, Txn, VolumeRecord, is_within, keys};
 
 const MAX_NOTICES: usize = 100;
 /// They are all written again with each new one, and are in every answer to `Status`.
 const MAX_BYTES: usize = 24 << 10;
+const SLICE: usize = 256;
 
 impl Txn<'_> {
     /// `reason` is one word in CamelCase. `message` names `path`, the cause, and each place in `kept`.
@@ -42,6 +45,88 @@ impl Txn<'_> {
         let is_directory = key.is_empty() || key.ends_with('/');
         record.notices.retain(|notice| if is_directory { notice.path.starts_with(key) } else { notice.path == key });
         Ok(record.notices)
+    }
+
+    /// A free name beside `node`, for it to move to.
+    pub fn copy_name(&self, node: &InodeRecord) -> Result<String> {
+        self.conflict_name(node, node.content().map(pb::Content::content_id).unwrap_or_default())
+    }
+
+    /// What is at `key` is no longer ours to replace or delete.
+    pub fn disown(&mut self, ino: Ino, key: &str) -> Result<()> {
+        let has_it = |node: &InodeRecord| node.own_object().is_some_and(|object| object.key == key);
+        if let Some(node) = self.find_record(ino)?.filter(has_it) {
+            self.put(InodeRecord { foreign: true, ..node })?;
+        }
+        self.unclaim(key)
+    }
+
+    /// The source's object keeps the name, and ours is stored beside it.
+    pub fn step_aside(&mut self, ino: Ino, key: &str, theirs: &Found, why: &str) -> Result<()> {
+        self.disown(ino, key)?;
+        let node = self.record(ino)?;
+        let new_name = self.copy_name(&node)?;
+        self.notice_conflict_copy(key, why, &new_name)?;
+        self.move_record(&node, node.inode.parent, new_name)?;
+        self.mark_conflict(ino, &node.inode.name)?;
+        self.give_back(node.inode.parent, &node.inode.name, key, Some(theirs))
+    }
+
+    /// Shows what the source has under a name that has become free.
+    pub fn give_back(&mut self, parent: Ino, name: &str, key: &str, found: Option<&Found>) -> Result<()> {
+        self.unclaim(key)?;
+        if self.record(parent)?.dir.prefix.is_some_and(|prefix| prefix + name == key) {
+            self.observe(parent, name, key, found)?;
+        }
+        Ok(())
+    }
+
+    /// Notes that `ino` has its present name because it could not have `name`.
+    pub fn mark_conflict(&mut self, ino: Ino, name: &str) -> Result<()> {
+        let conflict = Conflict { name: name.to_owned(), since: self.now };
+        self.update(ino, |node| node.conflict = Some(conflict))
+    }
+
+    pub fn reindex_conflict(&mut self, ino: Ino, old: Option<&InodeRecord>, new: Option<&InodeRecord>) -> Result<()> {
+        let [was, is] = [old, new].map(|node| node.is_some_and(|it| it.conflict.is_some() && it.inode.nlink > 0));
+        if was == is {
+            return Ok(());
+        }
+        let (count, row) = (self.conflict_rows()?, self.keys.conflicts().number(ino));
+        self.write(self.keys.conflicts(), &if is { count + 1 } else { count.saturating_sub(1) });
+        match is {
+            true => self.write(row, &()),
+            false => self.delete(row),
+        }
+        Ok(())
+    }
+
+    fn conflict_rows(&self) -> Result<u64> {
+        Ok(self.read(&self.keys.conflicts())?.unwrap_or(0))
+    }
+
+    /// A few are counted anew, because a leader of an earlier release leaves the row of one that it removes.
+    pub fn conflict_count(&self) -> Result<u64> {
+        let rows = self.conflict_rows()?;
+        Ok(if (1..SLICE as u64).contains(&rows) { self.conflicts("", &[])?.0.len() as u64 } else { rows })
+    }
+
+    /// A slice of those of which either name is at or under `path`, from the row `from` on.
+    pub fn conflicts(&self, path: &str, from: &[u8]) -> Result<Page<pb::QueueEntry>> {
+        let (index, mut found) = (self.keys.conflicts(), Vec::new());
+        let rows = self.scan(&Key::of(from.max(&Key::after(&index))), &index.end(), SLICE)?;
+        for (row, _) in &rows {
+            let Some(node) = self.find_record(index.number_in(row))? else { continue };
+            let Some(Conflict { name, since }) = &node.conflict else { continue };
+            let copy = self.key_of(&node)?.trim_end_matches('/').to_owned();
+            let wanted = format!("{}{name}", &copy[..copy.len() - node.inode.name.len()]);
+            if is_within(&wanted, path) || is_within(&copy, path) {
+                let (change, since) = ("conflict".into(), *since);
+                let reason = format!("another change kept the name; what was written is in {copy}");
+                found.push(pb::QueueEntry { path: wanted, change, reason, since, copy, ..Default::default() });
+            }
+        }
+        Ok((found, Key::after_full(&rows, SLICE)))
     }
 }
 

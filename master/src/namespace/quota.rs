@@ -4,10 +4,10 @@
 //! records which one it counts against. Nothing is thus ever recounted: a file that was there before the quota, or
 //! whose directory was moved there, counts from its next change.
 
-use larder_protocol::{Error, Ino, Result};
+use larder_protocol::Ino;
 use prost::Message;
 
-use super::{Txn, check_name, records::Node};
+use super::{Error, InodeRecord, Result, Txn, check_name};
 
 #[derive(Clone, Copy, PartialEq, Message)]
 struct Quota {
@@ -23,7 +23,7 @@ impl Quota {
     }
 }
 
-fn dirty_bytes(node: &Node) -> u64 {
+fn dirty_bytes(node: &InodeRecord) -> u64 {
     node.dirty_content().filter(|_| node.queued != 0).map_or(0, |content| content.size)
 }
 
@@ -52,7 +52,7 @@ impl Txn<'_> {
         Ok(Some(Quota { limit: limit.0, used: self.usage()?.dirty_bytes }))
     }
 
-    fn directory_quota(&self, node: &Node) -> Result<Option<(String, Quota)>> {
+    fn directory_quota(&self, node: &InodeRecord) -> Result<Option<(String, Quota)>> {
         // An open file that has lost its name may have lost its directory too.
         if node.inode.parent == 0 || node.inode.nlink == 0 || !self.has_directory_quotas()? {
             return Ok(None);
@@ -63,13 +63,13 @@ impl Txn<'_> {
 
     /// The nearest quota at or above an inode, or 0, and how much of it can't be written any more.
     pub fn quota_at(&self, ino: Ino) -> Result<(u64, u64)> {
-        let own = self.find_node(ino)?.map(|node| self.directory_quota(&node)).transpose()?.flatten();
+        let own = self.find_record(ino)?.map(|node| self.directory_quota(&node)).transpose()?.flatten();
         let quotas = [own.map(|(_, quota)| quota), self.volume_quota()?];
         let limit = quotas.iter().flatten().next().map_or(0, |nearest| nearest.limit);
         Ok((limit, limit - quotas.iter().flatten().map(|quota| quota.free()).min().unwrap_or(0)))
     }
 
-    pub(super) fn check_quota(&self, file: &Node, growth: u64) -> Result<()> {
+    pub(super) fn check_quota(&self, file: &InodeRecord, growth: u64) -> Result<()> {
         if growth == 0 {
             return Ok(());
         }
@@ -79,18 +79,16 @@ impl Txn<'_> {
         };
         let own = self.directory_quota(file)?.map(|(_, quota)| ("directory", quota));
         match own.into_iter().chain([("volume", whole)]).find(|(_, quota)| growth > quota.free()) {
-            Some((whose, Quota { limit, .. })) => {
-                Err(Error::new(libc::ENOSPC, format!("the {whose}'s quota of {limit} bytes is used up")))
-            }
+            Some((whose, quota)) => Err(Error::OverQuota(whose, quota.limit)),
             None => Ok(()),
         }
     }
 
     /// Keeps the directories' figures in step with a change to an inode.
-    pub(super) fn recharge(&mut self, old: Option<&Node>, new: Option<&mut Node>) -> Result<()> {
-        let standing = |node: &Node| (dirty_bytes(node), node.inode.parent);
+    pub(super) fn recharge(&mut self, old: Option<&InodeRecord>, new: Option<&mut InodeRecord>) -> Result<()> {
+        let charge = |node: &InodeRecord| (dirty_bytes(node), node.inode.parent);
         match (old, new) {
-            (Some(old), Some(new)) if standing(old) == standing(new) => new.charged.clone_from(&old.charged),
+            (Some(old), Some(new)) if charge(old) == charge(new) => new.charged.clone_from(&old.charged),
             (old, new) => {
                 if let Some(old) = old {
                     self.count(&old.charged, |used| used.saturating_sub(dirty_bytes(old)))?;

@@ -1,34 +1,43 @@
 //! What rows hold. They are protobuf messages, so a later version can add fields.
 
-use larder_protocol::{Error, Ino, Result, pb};
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use larder_protocol::{
+    Ino,
+    pb::{self, task::Kind},
+};
 use prost::Message;
 
-use super::{keys::Key, unfinished::Unfinished};
-use crate::{
-    queue::order::{Cancelled, Scope, Turn},
-    storage::{Changes, Rows},
-};
+use super::{Cancelled, Key, Scope, Turn, keys, unfinished::Unfinished};
+use crate::storage::{self, Rows};
 
-pub fn decode<T: Message + Default>(value: bytes::Bytes) -> Result<T> {
-    T::decode(value).map_err(|error| Error::io(format!("a row of the master's database is damaged: {error}")))
+pub fn decode<T: Message + Default>(value: Bytes) -> storage::Result<T> {
+    let damaged = |error| storage::Error::Undecodable("a row of the master's database is damaged", Arc::new(error));
+    T::decode(value).map_err(damaged)
 }
 
-pub fn read<T: Message + Default>(rows: &dyn Rows, key: &Key) -> Result<Option<T>> {
+pub fn read<T: Message + Default>(rows: &dyn Rows, key: &Key) -> storage::Result<Option<T>> {
     rows.get(key)?.map(decode).transpose()
 }
 
 /// Every record under `prefix`, with its key.
-pub fn read_all<T: Message + Default>(rows: &dyn Rows, prefix: &Key) -> Result<Vec<(bytes::Bytes, T)>> {
+pub fn read_all<T: Message + Default>(rows: &dyn Rows, prefix: &Key) -> storage::Result<Vec<(Bytes, T)>> {
     rows.scan(prefix, &prefix.end()).map(|row| row.and_then(|(key, value)| Ok((key, decode(value)?)))).collect()
 }
 
 /// The change that stores `record` at `key`.
-pub fn row(key: Key, record: &impl Message) -> (bytes::Bytes, Option<bytes::Bytes>) {
+pub fn row(key: Key, record: &impl Message) -> (Bytes, Option<Bytes>) {
     (key.into(), Some(record.encode_to_vec().into()))
 }
 
-pub fn deletion(key: Key) -> Changes {
-    Changes::from([(key.into(), None)])
+pub fn cluster_id(rows: &dyn Rows) -> storage::Result<String> {
+    Ok(read::<Cluster>(rows, &keys::cluster())?.unwrap_or_default().id)
+}
+
+/// The object that stands for a directory.
+pub fn marker_object(key: String) -> pb::Object {
+    pb::Object { key, ..Default::default() }
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -103,7 +112,7 @@ pub struct Usage {
 
 /// An inode, and how it stands with the source.
 #[derive(Clone, PartialEq, Message)]
-pub struct Node {
+pub struct InodeRecord {
     #[prost(message, required, tag = "1")]
     pub inode: pb::Inode,
     /// Its volume's root.
@@ -201,7 +210,7 @@ pub struct LossReport {
 #[derive(Clone, PartialEq, Message)]
 pub struct Bulk {
     #[prost(btree_map = "string, bytes", tag = "1")]
-    pub xattrs: std::collections::BTreeMap<String, bytes::Bytes>,
+    pub xattrs: BTreeMap<String, Bytes>,
     #[prost(message, repeated, tag = "2")]
     pub links: Vec<pb::Link>,
 }
@@ -267,7 +276,7 @@ impl Directory {
     }
 }
 
-impl Node {
+impl InodeRecord {
     pub fn take_bulk(&mut self) -> Bulk {
         Bulk { xattrs: std::mem::take(&mut self.inode.xattrs), links: std::mem::take(&mut self.links) }
     }
@@ -283,6 +292,20 @@ impl Node {
     /// The object that we may replace or delete on its behalf.
     pub fn own_object(&self) -> Option<&pb::Object> {
         self.content()?.object.as_ref().filter(|_| !self.foreign)
+    }
+
+    /// That, or a directory's marker.
+    pub fn object_or_marker(&self) -> Option<pb::Object> {
+        self.dir.prefix.clone().map(marker_object).or_else(|| self.own_object().cloned())
+    }
+
+    /// The key of that.
+    pub fn stored_at(&self) -> Option<&str> {
+        self.dir.prefix.as_deref().or(self.own_object().map(|object| &*object.key))
+    }
+
+    pub fn dirty_bytes(&self) -> u64 {
+        self.dirty_content().map_or(0, |content| content.size)
     }
 
     pub fn is_stored_kind(&self) -> bool {
@@ -361,6 +384,33 @@ pub struct Job {
     pub scope: Option<Scope>,
 }
 
+impl Job {
+    pub fn content(&self) -> Option<&pb::Content> {
+        match &self.task.kind {
+            Some(Kind::Put(put)) => put.content.as_ref(),
+            Some(Kind::Replicate(replicate)) => replicate.content.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Of a put or a copy.
+    pub fn target(&self) -> Option<&pb::Target> {
+        match &self.task.kind {
+            Some(Kind::Put(pb::PutTask { target, .. }) | Kind::Copy(pb::CopyTask { target, .. })) => target.as_ref(),
+            _ => None,
+        }
+    }
+
+    pub fn deletes(&self) -> bool {
+        matches!(self.task.kind, Some(Kind::Delete(_) | Kind::RemoveDirectory(_)))
+    }
+
+    /// Of its content.
+    pub fn holders(&self) -> &[String] {
+        self.content().map_or(&[], |content| &content.holders)
+    }
+}
+
 /// A task that has ended, and of which a request may still be on its way.
 #[derive(Clone, PartialEq, Message)]
 pub struct LateWrite {
@@ -411,10 +461,10 @@ pub struct SessionRecord {
 pub struct Holder {
     /// Equal for a cache node and those that later run in its place. Empty for a worker, which can move.
     #[prost(string, tag = "1")]
-    pub seat: String,
+    pub location: String,
     /// Each folder that it has used, with the stamp of its first start without it, or 0 while it is in use.
     #[prost(btree_map = "string, uint64", tag = "2")]
-    pub folders: std::collections::BTreeMap<String, u64>,
+    pub folders: BTreeMap<String, u64>,
     /// When it was first seen to have no session, or 0.
     #[prost(int64, tag = "3")]
     pub absent_since: i64,
@@ -429,5 +479,5 @@ pub struct Answer {
     pub stamp: u64,
     /// An encoded `pb::MutateReply`.
     #[prost(bytes = "bytes", tag = "3")]
-    pub reply: bytes::Bytes,
+    pub reply: Bytes,
 }

@@ -1,11 +1,8 @@
-//! Files that a node is writing and the master has lost, by a restore or a power cut. Publishing makes them again.
+//! Makes inodes again: for a file that is published after a restore or a power cut took it, and for a discard.
 
-use larder_protocol::{Error, Ino, Result, pb};
+use larder_protocol::{Ino, pb};
 
-use super::{
-    Plan, Txn, keys,
-    records::{Cluster, Node},
-};
+use super::{Cluster, Error, InodeRecord, Result, Txn, keys};
 
 /// For a file whose writer does not know its path.
 const UNNAMED: &str = "unnamed";
@@ -14,9 +11,10 @@ impl Txn<'_> {
     /// The inode is absent, and not because it was deleted.
     pub(super) fn has_lost(&self, publish: &pb::Publish) -> Result<bool> {
         let (ino, foreign) = (publish.ino, publish.file.as_ref().is_some_and(|file| file.foreign));
-        if let Some(node) = self.read::<Node>(&keys::node(ino))? {
-            let taken = Error::io("the masters have been replaced, and another file has this one's number");
-            return if foreign && node.root != self.volume.root { Err(taken) } else { Ok(false) };
+        if let Some(node) = self.read::<InodeRecord>(&keys::inode(ino))? {
+            let taken = "the masters have been replaced, and another file has this one's number";
+            let is_taken = foreign && node.root != self.volume.root;
+            return if is_taken { Err(Error::Inconsistent(taken.into())) } else { Ok(false) };
         }
         let unknown = foreign
             || ino > self.sequence.counters().last_ino
@@ -26,15 +24,15 @@ impl Txn<'_> {
 
     /// Makes the file as its writer's draft began from it, under its old number so that descriptors go on working.
     /// Says whether it is at its path.
-    pub(super) fn recreate(&mut self, publish: &pb::Publish) -> Plan<bool> {
+    pub(super) fn recreate(&mut self, publish: &pb::Publish) -> Result<bool> {
         let file = publish.file.clone().unwrap_or_default();
         self.sequence.skip_to(publish.ino);
         let (directories, name) = file.path.rsplit_once('/').unwrap_or(("", &file.path));
         let (parent, reached) = self.make_directories(directories, &file)?;
-        let above = self.node(parent)?.inode;
+        let above = self.record(parent)?.inode;
 
         let mode = if file.mode == 0 { 0o600 } else { file.mode & 0o7777 };
-        let mut node = self.new_node(publish.ino, libc::S_IFREG | mode, self.now);
+        let mut node = self.new_record(publish.ino, libc::S_IFREG | mode, self.now);
         let inode = &mut node.inode;
         (inode.parent, inode.name) = (parent, if name.is_empty() { UNNAMED } else { name }.into());
         (inode.uid, inode.gid) = (file.uid.unwrap_or(above.uid), file.gid.unwrap_or(above.gid));
@@ -49,7 +47,7 @@ impl Txn<'_> {
         }
         node.foreign = !at_path || publish.base_object.as_ref().is_some_and(|object| object.key != wanted);
         node.unpublished = true;
-        self.check_source_name(&self.node(parent)?, &node.inode.name)?;
+        self.check_source_name(&self.record(parent)?, &node.inode.name)?;
         self.write(self.keys.recreated(publish.ino), &());
         self.add(node)?;
         if !at_path {
@@ -59,19 +57,57 @@ impl Txn<'_> {
     }
 
     /// The last directory on the way, and whether that is the whole way: a file may have one of the names.
-    fn make_directories(&mut self, path: &str, file: &pb::KnownFile) -> Plan<(Ino, bool)> {
+    fn make_directories(&mut self, path: &str, file: &pb::KnownFile) -> Result<(Ino, bool)> {
         let mut parent = self.volume.root;
         for name in path.split('/').filter(|name| !name.is_empty()) {
             if self.resolve(parent, name)?.is_none() {
-                let pb::Inode { mode, uid, gid, .. } = self.node(parent)?.inode;
+                let pb::Inode { mode, uid, gid, .. } = self.record(parent)?.inode;
                 let (uid, gid) = (file.uid.unwrap_or(uid), file.gid.unwrap_or(gid));
                 self.create(&pb::Create { parent, name: name.into(), mode, uid, gid, ..Default::default() })?;
             }
-            match self.place(parent, name)? {
-                Some(place) if self.node(place.ino)?.inode.is_dir() => parent = place.ino,
+            match self.child(parent, name)? {
+                Some(node) if node.inode.is_dir() => parent = node.inode.ino,
                 _ => return Ok((parent, false)),
             }
         }
         Ok((parent, true))
+    }
+
+    /// Gives `object`, or the directory with that key, the free name `name`. It has the attributes of `former`, or
+    /// else those of an import.
+    pub fn reinstate(
+        &mut self,
+        parent: Ino,
+        name: &str,
+        object: &pb::Object,
+        former: Option<&pb::Inode>,
+    ) -> Result<InodeRecord> {
+        let is_dir = object.key.ends_with('/');
+        let kind = if is_dir { libc::S_IFDIR } else { libc::S_IFREG };
+        let mut node = self.new_record(self.sequence.next_ino(), kind, self.now);
+        if is_dir {
+            node.dir.prefix = Some(object.key.clone());
+        } else {
+            self.adopt(&mut node, object);
+        }
+        (node.inode.parent, node.inode.name, node.follows_spec) = (parent, name.to_owned(), former.is_none());
+        if let Some(former) = former {
+            let inode = &mut node.inode;
+            (inode.mode, inode.uid, inode.gid) = (former.mode, former.uid, former.gid);
+            inode.xattrs.clone_from(&former.xattrs);
+            // Under its old id the cached copies are found again.
+            if let Some(content) = former.content.as_ref().filter(|content| !content.dirty) {
+                (inode.content, inode.mtime) = (Some(content.clone()), former.mtime);
+            }
+        }
+        self.attach(parent, name, &node, None)?;
+        self.put(node.clone())?;
+        self.record(node.inode.ino)
+    }
+
+    /// Tells no node of names in directories after `last_ino`, which this change has made. No node knows them, and
+    /// their numbers differ each time that the change is planned while it waits for nodes.
+    pub fn omit_names_after(&mut self, last_ino: Ino) {
+        self.names.retain(|(parent, _), _| *parent <= last_ino);
     }
 }

@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use larder_protocol::{
-    pb::{Fate, mutate_request::Change},
-    policy::SourceSpec,
-    units::Size,
-};
+use larder_protocol::{pb::mutate_request::Change, policy::SourceSpec, units::Size};
 use larder_source::Found;
 
-use super::{records::Node, *};
-use crate::storage::{Rows, Scan};
+use super::*;
+use crate::{
+    leader,
+    service::wire,
+    storage::{Rows, Scan, overlay},
+    tests::LIMITS,
+};
 
 #[derive(Default)]
 pub struct Everyone {
@@ -35,13 +36,27 @@ impl Nodes for Everyone {
     fn orders(&self) -> &Orders {
         &self.orders
     }
+
+    fn limits(&self) -> &Limits {
+        &LIMITS
+    }
+}
+
+impl Rows for Changes {
+    fn get(&self, key: &[u8]) -> crate::storage::Result<Option<bytes::Bytes>> {
+        Ok(BTreeMap::get(self, key).cloned().flatten())
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
+        overlay(self, from, to, Box::new(std::iter::empty()))
+    }
 }
 
 /// Counts the rows that are looked for.
 struct Counted<'a>(&'a Changes, &'a Cell<u64>);
 
 impl Rows for Counted<'_> {
-    fn get(&self, key: &[u8]) -> Result<Option<bytes::Bytes>> {
+    fn get(&self, key: &[u8]) -> crate::storage::Result<Option<bytes::Bytes>> {
         self.1.update(|reads| reads + 1);
         Rows::get(self.0, key)
     }
@@ -61,7 +76,7 @@ pub struct Fixture {
     pub nodes: Everyone,
     pub bucket: Bucket,
     pub jobs: BTreeMap<u64, Job>,
-    pub settled: Vec<(pb::ContentId, Fate)>,
+    pub statuses: Vec<(pb::ContentId, ContentStatus)>,
     pub touched: Touched,
     /// Of the last change.
     pub bytes: usize,
@@ -122,17 +137,18 @@ impl Fixture {
     pub fn new(bucket: Option<Bucket>) -> Self {
         // It is only asked about names.
         let spec = SourceSpec { url: "file:///nowhere".into(), ..Default::default() };
-        let (source, sequence) = (Source::new(&spec, &Default::default()), Sequence::default());
+        let (source, sequence) =
+            (Source::new(&spec, &Default::default()).map_err(Error::Rejected), Sequence::default());
         let spec = VolumeSpec { source: bucket.is_some().then_some(spec), ..Default::default() };
         let volume = Volume { id: "v".into(), root: sequence.next_ino(), spec, source, credentials: None };
-        let (rows, nodes, jobs, settled, touched) = Default::default();
+        let (rows, nodes, jobs, statuses, touched) = Default::default();
         let mut fixture = Self {
             rows,
             volume,
             nodes,
             bucket: bucket.unwrap_or_default(),
             jobs,
-            settled,
+            statuses,
             touched,
             evicted: Vec::new(),
             too_long: Vec::new(),
@@ -145,7 +161,7 @@ impl Fixture {
         fixture
     }
 
-    fn try_change<T>(&mut self, plan: impl FnOnce(&mut Txn) -> Plan<T>) -> Plan<T> {
+    fn try_change<T, E>(&mut self, plan: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
         let rows = Counted(&self.rows, &self.reads);
         let mut txn = Txn::new(&rows, &self.volume, &self.nodes, &self.sequence, self.now);
         let (value, effects) = (plan(&mut txn)?, txn.finish());
@@ -155,7 +171,7 @@ impl Fixture {
         }
         self.nodes.orders.apply(&self.volume, effects.order);
         self.too_long.extend(effects.too_long);
-        self.settled.extend(effects.settled.iter().map(|(settled, _)| (settled.content.unwrap(), settled.fate())));
+        self.statuses.extend(effects.statuses.iter().map(|(news, _)| (news.content.unwrap(), news.fate())));
         for (id, job) in effects.jobs {
             self.jobs.remove(&id);
             self.jobs.extend(job.map(|job| (id, job)));
@@ -166,18 +182,17 @@ impl Fixture {
     }
 
     pub fn change<T>(&mut self, plan: impl FnOnce(&mut Txn) -> Result<T>) -> T {
-        self.try_change(|txn| Ok(plan(txn)?)).unwrap()
+        self.try_change(plan).unwrap()
     }
 
     /// Imports what `plan` lacks, and gives an errno if it fails.
-    pub fn serve<T>(&mut self, plan: impl Fn(&mut Txn) -> Plan<T>) -> Result<T, i32> {
+    pub fn serve<T, E: Into<leader::Error>>(&mut self, plan: impl Fn(&mut Txn) -> Result<T, E>) -> Result<T, i32> {
         loop {
-            match self.try_change(&plan) {
+            match self.try_change(&plan).map_err(Into::<leader::Error>::into) {
                 Ok(value) => return Ok(value),
-                Err(Halt::Failed(error)) => return Err(error.errno),
-                Err(Halt::List(directory)) => self.refresh(directory),
-                Err(Halt::Find(parent, name)) => {
-                    let prefix = self.node(parent).dir.prefix.unwrap();
+                Err(leader::Error::Namespace(Error::NeedsListing(directory))) => self.refresh(directory),
+                Err(leader::Error::Namespace(Error::NeedsName(parent, name))) => {
+                    let prefix = self.record(parent).dir.prefix.unwrap();
                     let found = self.listing(&prefix).remove(&name);
                     self.change(|txn| {
                         match txn.observe(parent, &name, &format!("{prefix}{name}"), found.as_ref())? {
@@ -186,6 +201,7 @@ impl Fixture {
                         }
                     });
                 }
+                Err(error) => return Err(wire(error).errno),
             }
         }
     }
@@ -198,8 +214,8 @@ impl Fixture {
         made(&self.mutate(create(parent, name, mode)).unwrap())
     }
 
-    pub fn node(&mut self, ino: Ino) -> Node {
-        self.change(|txn| txn.node(ino))
+    pub fn record(&mut self, ino: Ino) -> InodeRecord {
+        self.change(|txn| txn.record(ino))
     }
 
     pub fn walk(&mut self, path: &str) -> Option<pb::Inode> {
@@ -207,7 +223,7 @@ impl Fixture {
         for name in path.split('/').filter(|name| !name.is_empty()) {
             ino = self.serve(|txn| txn.resolve(ino, name)).ok()??.ino;
         }
-        Some(self.node(ino).inode)
+        Some(self.record(ino).inode)
     }
 
     pub fn listing(&self, prefix: &str) -> BTreeMap<String, Found> {
@@ -221,7 +237,7 @@ impl Fixture {
 
     /// Imports or refreshes a whole directory.
     pub fn refresh(&mut self, directory: Ino) {
-        let Some(prefix) = self.node(directory).dir.prefix else { return };
+        let Some(prefix) = self.record(directory).dir.prefix else { return };
         let listing = self.listing(&prefix);
         let known = self.change(|txn| txn.children(directory, 0, usize::MAX));
         for name in known.iter().map(|(name, _)| name).chain(listing.keys()) {
@@ -283,7 +299,7 @@ fn a_rename_over_a_name_keeps_its_cookie_and_reports_the_victim() {
 fn a_file_with_several_names_is_invalidated_under_each() {
     let mut fs = Fixture::new(None);
     let [one, two] = ["one", "two"].map(|name| fs.make(ROOT, name, DIR).ino);
-    assert_eq!(fs.node(ROOT).inode.nlink, 4);
+    assert_eq!(fs.record(ROOT).inode.nlink, 4);
     let file = fs.make(one, "f", FILE);
     fs.mutate(Change::Link(pb::HardLink { ino: file.ino, parent: two, name: "g".into() })).unwrap();
     fs.mutate(publish(&file, 5)).unwrap();
@@ -292,7 +308,7 @@ fn a_file_with_several_names_is_invalidated_under_each() {
     let left = fs.walk("two/g").unwrap();
     assert_eq!((left.nlink, left.parent, &*left.name, left.size()), (1, two, "g", 5));
     fs.mutate(remove(two, "g", false)).unwrap();
-    assert_eq!(fs.settled.last(), Some(&(content_id(5), Fate::Gone)));
+    assert_eq!(fs.statuses.last(), Some(&(content_id(5), ContentStatus::Gone)));
 }
 
 #[test]
@@ -370,5 +386,5 @@ fn a_file_that_is_being_written_outlasts_its_object() {
     fs.mutate(publish(&file, 5)).unwrap();
     let copy = made(&fs.mutate(publish(&file, 6)).unwrap());
     assert_eq!(copy.content.unwrap().object, Some(object("f", 1).1), "a conflict copy knows its base");
-    assert_eq!(fs.node(copy.ino).own_object(), None);
+    assert_eq!(fs.record(copy.ino).own_object(), None);
 }

@@ -3,22 +3,15 @@
 use std::{cell::OnceCell, collections::BTreeMap};
 
 use bytes::Bytes;
-use larder_protocol::{
-    Ino, Result,
-    pb::{self, Fate},
-};
+use larder_protocol::{Ino, pb};
 use prost::Message;
+use rustix::io::Errno;
 
 use super::{
-    Effects, Nodes, Sequence, Volume,
-    keys::{self, Key, VolumeKeys},
-    records::{self, Bulk, Node, Usage},
-    refuse,
+    Bulk, ContentStatus, Effects, InodeRecord, Key, Nodes, Replaced, Result, Sequence, Usage, Volume, VolumeKeys, keys,
+    records, refuse,
 };
-use crate::{
-    queue::order::Replaced,
-    storage::{Layered, Row, Rows, overlay},
-};
+use crate::storage::{Layered, Row, Rows, overlay};
 
 const MANY_NAMES: usize = 1024;
 
@@ -37,28 +30,16 @@ pub struct Txn<'a> {
     rows: &'a dyn Rows,
     stamp: OnceCell<u64>,
     /// Each inode that was written, as it was and as it is.
-    written: BTreeMap<Ino, (Option<Node>, Option<Node>)>,
+    written: BTreeMap<Ino, (Option<InodeRecord>, Option<InodeRecord>)>,
     /// Each name whose change nodes could notice, and where it led before.
     pub(super) names: BTreeMap<(Ino, String), Ino>,
 }
 
 impl<'a> Txn<'a> {
     pub fn new(rows: &'a dyn Rows, volume: &'a Volume, nodes: &'a dyn Nodes, sequence: &'a Sequence, now: i64) -> Self {
-        Self {
-            volume,
-            keys: VolumeKeys(volume.root),
-            nodes,
-            sequence,
-            now,
-            in_use: Vec::new(),
-            fresh: false,
-            replaced: None,
-            effects: Effects::default(),
-            rows,
-            stamp: OnceCell::new(),
-            written: BTreeMap::new(),
-            names: BTreeMap::new(),
-        }
+        let (in_use, fresh, replaced, effects, stamp, written, names) = Default::default();
+        let keys = VolumeKeys(volume.root);
+        Self { volume, keys, nodes, sequence, now, in_use, fresh, replaced, effects, rows, stamp, written, names }
     }
 
     /// For reading the rows as they were when this one began.
@@ -71,14 +52,18 @@ impl<'a> Txn<'a> {
     }
 
     pub fn read<T: Message + Default>(&self, key: &Key) -> Result<Option<T>> {
-        records::read(&Layered { changes: &self.effects.changes, below: self.rows }, key)
+        Ok(records::read(&Layered { changes: &self.effects.changes, below: self.rows }, key)?)
     }
 
     pub fn scan(&self, from: &Key, to: &Key, limit: usize) -> Result<Vec<Row>> {
         if **from >= **to {
             return Ok(Vec::new());
         }
-        overlay(&self.effects.changes, from, to, self.rows.scan(from, to)).take(limit).collect()
+        overlay(&self.effects.changes, from, to, self.rows.scan(from, to)).take(limit).map(|row| Ok(row?)).collect()
+    }
+
+    pub fn scan_as<T: Message + Default>(&self, from: &Key, to: &Key, limit: usize) -> Result<Vec<(Bytes, T)>> {
+        self.scan(from, to, limit)?.into_iter().map(|(key, value)| Ok((key, records::decode(value)?))).collect()
     }
 
     pub fn write(&mut self, key: Key, record: &impl Message) {
@@ -90,11 +75,11 @@ impl<'a> Txn<'a> {
     }
 
     /// Also one that has no name. Another volume's inodes don't exist here.
-    pub fn find_node(&self, ino: Ino) -> Result<Option<Node>> {
+    pub fn find_record(&self, ino: Ino) -> Result<Option<InodeRecord>> {
         if let Some((_, node)) = self.written.get(&ino) {
             return Ok(node.clone());
         }
-        let node = records::read::<Node>(self.rows, &keys::node(ino))?;
+        let node = records::read::<InodeRecord>(self.rows, &keys::inode(ino))?;
         let Some(mut node) = node.filter(|node| node.root == self.volume.root) else { return Ok(None) };
         if std::mem::take(&mut node.has_bulk) {
             let bulk: Bulk = records::read(self.rows, &self.keys.bulk(ino))?.unwrap_or_default();
@@ -103,7 +88,7 @@ impl<'a> Txn<'a> {
         Ok(Some(self.with_settings(node)))
     }
 
-    fn with_settings(&self, mut node: Node) -> Node {
+    fn with_settings(&self, mut node: InodeRecord) -> InodeRecord {
         if node.follows_spec {
             let (imported, inode) = (self.volume.spec.imported, &mut node.inode);
             let permissions = if inode.is_dir() { imported.dir_mode } else { imported.file_mode };
@@ -113,23 +98,27 @@ impl<'a> Txn<'a> {
         node
     }
 
-    /// ENOENT unless it has a name.
-    pub fn node(&self, ino: Ino) -> Result<Node> {
-        self.find_node(ino)?.filter(|node| node.inode.nlink > 0).map_or_else(|| refuse(libc::ENOENT), Ok)
+    pub fn find_named(&self, ino: Ino) -> Result<Option<InodeRecord>> {
+        Ok(self.find_record(ino)?.filter(|node| node.inode.nlink > 0))
     }
 
-    pub fn put(&mut self, node: Node) -> Result<()> {
+    /// ENOENT unless it has a name.
+    pub fn record(&self, ino: Ino) -> Result<InodeRecord> {
+        self.find_named(ino)?.map_or_else(|| refuse(Errno::NOENT), Ok)
+    }
+
+    pub fn put(&mut self, node: InodeRecord) -> Result<()> {
         self.replace(node.inode.ino, Some(self.with_settings(node)))
     }
 
-    pub fn update<T>(&mut self, ino: Ino, change: impl FnOnce(&mut Node) -> T) -> Result<T> {
-        let Some(mut node) = self.find_node(ino)? else { return refuse(libc::ENOENT) };
+    pub fn update<T>(&mut self, ino: Ino, change: impl FnOnce(&mut InodeRecord) -> T) -> Result<T> {
+        let Some(mut node) = self.find_record(ino)? else { return refuse(Errno::NOENT) };
         let result = change(&mut node);
         self.put(node).map(|()| result)
     }
 
-    pub(super) fn replace(&mut self, ino: Ino, mut new: Option<Node>) -> Result<()> {
-        let old = self.find_node(ino)?;
+    pub(super) fn replace(&mut self, ino: Ino, mut new: Option<InodeRecord>) -> Result<()> {
+        let old = self.find_record(ino)?;
         if old == new {
             return Ok(());
         }
@@ -141,31 +130,37 @@ impl<'a> Txn<'a> {
         self.reindex(old.as_ref(), new.as_ref())?;
         self.reindex_conflict(ino, old.as_ref(), new.as_ref())?;
         self.reindex_expiry(ino, old.as_ref().map_or(0, |old| old.due), new.as_ref().map_or(0, |new| new.due));
-        self.settle_content(old.as_ref(), new.as_ref());
+        self.update_statuses(old.as_ref(), new.as_ref());
         self.written.entry(ino).or_insert((old, None)).1 = new;
         Ok(())
     }
 
-    fn settle_content(&mut self, old: Option<&Node>, new: Option<&Node>) {
+    fn update_statuses(&mut self, old: Option<&InodeRecord>, new: Option<&InodeRecord>) {
         let Some(old) = old else { return };
         for content in old.dirty_versions() {
-            let fate = match new.and_then(Node::content).filter(|new| new.id == content.id) {
+            let status = match new.and_then(InodeRecord::content).filter(|new| new.id == content.id) {
                 _ if new.is_some_and(|new| new.dirty_versions().any(|kept| kept.id == content.id)) => continue,
-                Some(_) => Fate::Clean,
-                // The task that reads it settles it when it ends.
+                Some(_) => ContentStatus::Clean,
+                // The task that reads it sets its status when it ends.
                 None if old.uploading == content.id => continue,
-                None => Fate::Gone,
+                None => ContentStatus::Gone,
             };
-            self.settle(content, fate);
+            self.set_status(content, status);
         }
     }
 
-    pub fn settle(&mut self, content: &pb::Content, fate: Fate) {
+    /// Of content that is no file's any more.
+    pub fn status_of_replaced(&self, content: pb::ContentId) -> Result<ContentStatus> {
+        Ok(if self.read::<()>(&self.keys.lost(content))?.is_some() { ContentStatus::Lost } else { ContentStatus::Gone })
+    }
+
+    pub fn set_status(&mut self, content: &pb::Content, status: ContentStatus) {
         // A holder that can't be told for sure keeps its copy, and asks later.
-        let fate = if fate == Fate::Gone { self.fate_of_replaced(content.content_id()) } else { Ok(fate) };
-        let fate = fate.unwrap_or(Fate::Unknown);
-        let settled = pb::Settled { volume: self.volume.id.clone(), content: content.id, fate: fate.into() };
-        self.effects.settled.push((settled, content.holders.clone()));
+        let status =
+            if status == ContentStatus::Gone { self.status_of_replaced(content.content_id()) } else { Ok(status) };
+        let status = status.unwrap_or(ContentStatus::Unknown);
+        let news = pb::Settled { volume: self.volume.id.clone(), content: content.id, fate: status.into() };
+        self.effects.statuses.push((news, content.holders.clone()));
     }
 
     /// Its invalidation is as large as one event should be.
@@ -187,15 +182,11 @@ impl<'a> Txn<'a> {
         let named: Vec<_> =
             reply.names.iter().filter_map(|name| Some(name.entry.as_ref()?.inode.as_ref()?.ino)).collect();
         for (ino, (old, new)) in self.written.iter().filter(|(ino, _)| !named.contains(ino)) {
-            match (old, new) {
-                (Some(old), None) => {
-                    reply.inodes.push(pb::Inode { nlink: 0, revision: self.stamp(), ..old.inode.clone() })
-                }
-                (Some(old), Some(new)) if !looks_same(&old.inode, &new.inode) => {
-                    reply.inodes.push(self.shown(new.inode.clone()))
-                }
-                _ => {}
-            }
+            reply.inodes.extend(match (old, new) {
+                (Some(old), None) => Some(pb::Inode { nlink: 0, revision: self.stamp(), ..old.inode.clone() }),
+                (Some(old), Some(new)) if !looks_same(&old.inode, &new.inode) => Some(self.shown(new.inode.clone())),
+                _ => None,
+            });
             if new.as_ref().is_some_and(|new| new.inode.nlink == 0) && self.in_use.contains(ino) {
                 reply.pinned.push(*ino);
             }
@@ -204,7 +195,7 @@ impl<'a> Txn<'a> {
     }
 
     pub fn finish(self) -> Effects {
-        let Self { mut effects, volume, written, names, sequence, .. } = self;
+        let Self { mut effects, keys: volume_keys, volume, written, names, sequence, .. } = self;
         let touched = &mut effects.touched;
         touched.invalidation.volume = volume.id.clone();
         for ((parent, name), ino) in names {
@@ -222,16 +213,13 @@ impl<'a> Txn<'a> {
                 }
                 touched.invalidation.inodes.extend(old.names());
             }
-            let bulk = new.as_mut().map(Node::take_bulk).unwrap_or_default();
+            let bulk = new.as_mut().map(InodeRecord::take_bulk).unwrap_or_default();
             let has_bulk = bulk != Bulk::default();
             if bulk != old.map(|mut old| old.take_bulk()).unwrap_or_default() {
-                effects
-                    .changes
-                    .insert(VolumeKeys(volume.root).bulk(ino).into(), has_bulk.then(|| bulk.encode_to_vec().into()));
+                effects.changes.insert(volume_keys.bulk(ino).into(), has_bulk.then(|| bulk.encode_to_vec().into()));
             }
-            effects
-                .changes
-                .insert(keys::node(ino).into(), new.map(|node| Node { has_bulk, ..node }.encode_to_vec().into()));
+            let row = new.map(|node| InodeRecord { has_bulk, ..node }.encode_to_vec().into());
+            effects.changes.insert(keys::inode(ino).into(), row);
         }
         if !effects.changes.is_empty() {
             effects.changes.extend([records::row(keys::counters(), &sequence.counters())]);

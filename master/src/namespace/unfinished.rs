@@ -1,12 +1,13 @@
 //! Files whose content the nodes can see and no writer has finished. The source keeps the last finished version.
 
 use larder_protocol::{
-    Ino, Result,
+    Ino,
     pb::{self, WriteState},
 };
 use prost::Message;
+use rustix::io::Errno;
 
-use super::{Txn, records::Node, refuse};
+use super::{InodeRecord, Result, Txn, refuse_if};
 
 const MAX_WRITERS: usize = 1024;
 const MAX_NODE_ID: usize = 256;
@@ -24,7 +25,7 @@ pub struct Unfinished {
     pub finished: Option<pb::Content>,
 }
 
-impl Node {
+impl InodeRecord {
     pub fn write_state(&self) -> WriteState {
         match &self.unfinished {
             None => WriteState::Finished,
@@ -57,7 +58,7 @@ impl Node {
 
 impl Txn<'_> {
     /// Takes a writer's word about the content that is about to replace that of `node`.
-    pub(super) fn note_writer(&mut self, node: &mut Node, writer: Option<&pb::Writer>) -> Result<()> {
+    pub(super) fn note_writer(&mut self, node: &mut InodeRecord, writer: Option<&pb::Writer>) -> Result<()> {
         // An older node publishes only what it takes to be finished.
         let Some(writer) = writer.filter(|_| self.volume.has_source()) else {
             node.unfinished = None;
@@ -73,11 +74,9 @@ impl Txn<'_> {
     }
 
     /// Takes a writer's word about the content that `node` has. A version that was finished stays so.
-    fn note_write_state(&mut self, node: &mut Node, writer: &pb::Writer) -> Result<()> {
+    fn note_write_state(&mut self, node: &mut InodeRecord, writer: &pb::Writer) -> Result<()> {
         let Some(unfinished) = &mut node.unfinished else { return Ok(()) };
-        if writer.node.len() > MAX_NODE_ID {
-            return refuse(libc::EINVAL);
-        }
+        refuse_if(writer.node.len() > MAX_NODE_ID, Errno::INVAL)?;
         let before = unfinished.ended();
         let overrules = writer.synced && !writer.by_reader || writer.emptied;
         unfinished.open_on.retain(|other| *other != writer.node && !overrules && self.nodes.is_live(other));
@@ -102,7 +101,7 @@ impl Txn<'_> {
     }
 
     pub(super) fn set_write_state(&mut self, ino: Ino, writer: Option<&pb::Writer>, if_open: bool) -> Result<()> {
-        let (Some(mut node), Some(writer)) = (self.find_node(ino)?, writer) else { return Ok(()) };
+        let (Some(mut node), Some(writer)) = (self.find_record(ino)?, writer) else { return Ok(()) };
         // Opening a file is not writing it again.
         let only_open = writer.state() == WriteState::Open && !writer.emptied;
         let is_outdated = if_open && !node.is_open_on(&writer.node);
@@ -118,7 +117,7 @@ impl Txn<'_> {
     }
 
     /// The source can get nothing for it before a writer finishes. A rename of the object that it has does not wait.
-    pub fn awaits_writer(&self, node: &Node) -> bool {
+    pub fn awaits_writer(&self, node: &InodeRecord) -> bool {
         let is_elsewhere = |object: &pb::Object| self.key_of(node).is_ok_and(|key| key != object.key);
         match &node.unfinished {
             Some(unfinished) => unfinished.finished.is_none() && !node.own_object().is_some_and(is_elsewhere),
@@ -127,13 +126,13 @@ impl Txn<'_> {
     }
 
     /// The unfinished file, if any, for whose sake the unwanted object at `key` stays until it can be replaced.
-    pub fn unfinished_heir(&self, key: &str) -> Result<Option<Node>> {
-        Ok(self.node_at(key)?.filter(|heir| heir.unfinished.is_some() && self.awaits_writer(heir)))
+    pub fn unfinished_successor(&self, key: &str) -> Result<Option<InodeRecord>> {
+        Ok(self.record_at(key)?.filter(|successor| successor.unfinished.is_some() && self.awaits_writer(successor)))
     }
 
     /// No holder can produce this version any more. If a later one is being written, the queue waits for that instead.
     pub fn give_up_finished(&mut self, ino: Ino, version: &pb::Content) -> Result<()> {
-        let Some(mut node) = self.find_node(ino)? else { return Ok(()) };
+        let Some(mut node) = self.find_record(ino)? else { return Ok(()) };
         node.forget_finished(version);
         self.put(node)
     }

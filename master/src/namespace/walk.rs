@@ -2,7 +2,7 @@
 
 use larder_protocol::{Ino, pb::Cursor};
 
-use super::{Halt, Plan, Txn, records::Node};
+use super::{Error, InodeRecord, Result, Txn};
 
 pub const STRIDE_FILES: usize = 64;
 /// A stride ends with the file that reaches this, so that loads can share out large files singly.
@@ -11,7 +11,7 @@ pub const STRIDE_BYTES: u64 = 64 << 20;
 #[derive(Default)]
 pub struct Stride {
     /// With their paths.
-    pub files: Vec<(String, Node)>,
+    pub files: Vec<(String, InodeRecord)>,
     /// Directories ahead that are not wholly imported.
     pub unlisted: Vec<Ino>,
     /// Absent at the end.
@@ -19,11 +19,9 @@ pub struct Stride {
 }
 
 impl Txn<'_> {
-    /// The files up to the next subdirectory. With `import`, it halts for the names that are not here yet.
-    pub fn stride(&self, top: Ino, from: Cursor, import: bool) -> Plan<Stride> {
-        let Some(start) = self.find_node(top)?.filter(|node| node.inode.nlink > 0) else {
-            return Ok(Stride::default());
-        };
+    /// The files up to the next subdirectory. With `import`, names that are not here yet give `NeedsListing`.
+    pub fn stride(&self, top: Ino, from: Cursor, import: bool) -> Result<Stride> {
+        let Some(start) = self.find_named(top)? else { return Ok(Stride::default()) };
         if !start.inode.is_dir() {
             let files = Vec::from_iter(start.inode.is_file().then_some((self.key_of(&start)?, start)));
             return Ok(Stride { files, ..Stride::default() });
@@ -31,7 +29,7 @@ impl Txn<'_> {
         let mut place = (start, if from.directory == top { from.after } else { 0 });
         // If the directory has been moved out or deleted, the way back up is lost, and the walk begins again.
         if let Ok(node) = self.directory(from.directory)
-            && (top == self.volume.root || self.ancestors(&node)?.iter().any(|above| above.inode.ino == top))
+            && (top == self.volume.root || self.is_under(&node, top)?)
         {
             place = (node, from.after);
         }
@@ -40,7 +38,7 @@ impl Txn<'_> {
         let children = self.shown_children(ino, after, STRIDE_FILES)?;
         let (mut descending, mut bytes) = (false, 0);
         for (name, place) in &children {
-            let node = self.node(place.ino)?;
+            let node = self.record(place.ino)?;
             stride.unlisted.extend(node.dir.partial.then_some(place.ino));
             if !descending && bytes < STRIDE_BYTES {
                 (descending, bytes) = (node.inode.is_dir(), bytes + node.inode.size());
@@ -50,7 +48,7 @@ impl Txn<'_> {
             }
         }
         if children.is_empty() && directory.dir.partial && import {
-            return Err(Halt::List(ino));
+            return Err(Error::NeedsListing(ino));
         }
         if children.is_empty() && ino != top {
             let (parent, name) = (directory.inode.parent, &directory.inode.name);

@@ -1,16 +1,19 @@
 //! Takes in the outcome of a task.
 
-use larder_protocol::{
-    Ino, Result,
-    pb::{self, Fate, task::Kind},
-};
-use larder_source::Found;
+use std::time::Duration;
 
-use super::{Subject, order::Turn};
-use crate::namespace::{
-    Txn, keys,
-    records::{Export, Job, Node},
+use larder_protocol::{
+    Ino,
+    pb::{self, task::Kind},
 };
+use larder_source::{Found, same_version};
+
+use crate::namespace::{
+    ContentStatus, Export, InodeRecord, Job, Key, LateWrite, Result, Scope, Subject, Turn, Txn, keys,
+};
+
+/// For how long a signed request is valid, and so may still reach the source.
+const WATCHED_FOR: Duration = Duration::from_secs(15 * 60);
 
 /// What is known for sure of a task.
 #[derive(Debug, Clone)]
@@ -33,31 +36,17 @@ pub enum Ended {
     Archived,
 }
 
-impl Job {
-    pub fn content(&self) -> Option<&pb::Content> {
-        match &self.task.kind {
-            Some(Kind::Put(put)) => put.content.as_ref(),
-            Some(Kind::Replicate(replicate)) => replicate.content.as_ref(),
-            _ => None,
-        }
-    }
-}
-
 impl Txn<'_> {
-    pub fn job(&self, id: u64) -> Result<Option<Job>> {
-        self.read(&keys::jobs().number(id))
-    }
-
     /// The task's inode, if that still belongs where the task writes.
-    fn beneficiary(&self, job: &Job) -> Result<Option<Node>> {
-        let Some(node) = self.find_node(job.ino)? else { return Ok(None) };
+    fn task_target(&self, job: &Job) -> Result<Option<InodeRecord>> {
+        let Some(node) = self.find_record(job.ino)? else { return Ok(None) };
         Ok((job.parking || node.inode.nlink > 0 && self.key_of(&node)? == job.keys[0]).then_some(node))
     }
 
     /// The namespace has moved on, so that the task would not be chosen now.
     pub fn is_obsolete(&self, job: &Job) -> Result<bool> {
-        let same_bytes = |node: Node| job.parking || node.to_upload().and_then(|dirty| dirty.id) == node.uploading;
-        Ok(job.ino != 0 && !self.beneficiary(job)?.is_some_and(same_bytes))
+        let same_bytes = |node: InodeRecord| job.parking || node.to_upload().and_then(|it| it.id) == node.uploading;
+        Ok(job.ino != 0 && !self.task_target(job)?.is_some_and(same_bytes))
     }
 
     /// Brings a task that has never been handed out up to date, or drops it.
@@ -67,13 +56,13 @@ impl Txn<'_> {
             return Ok(());
         }
         // Going back into the queue at each rewrite would keep a busy file from ever being uploaded.
-        if let Some(node) = self.beneficiary(&job)?.filter(|_| !job.export)
+        if let Some(node) = self.task_target(&job)?.filter(|_| !job.export)
             && let Some(Kind::Put(put)) = &mut job.task.kind
             && let Some(new) = node.to_upload()
             && let Some(old) = put.content.replace(new.clone())
         {
-            self.settle(&old, Fate::Gone);
-            self.put(Node { uploading: new.id, again: 0, turn: node.turn.map(Turn::begun), ..node })?;
+            self.set_status(&old, ContentStatus::Gone);
+            self.put(InodeRecord { uploading: new.id, again: 0, turn: node.turn.map(Turn::begun), ..node })?;
             self.put_job(job);
             return Ok(());
         }
@@ -82,7 +71,7 @@ impl Txn<'_> {
 
     /// Notes new copies of a file's dirty content, also in the task that uploads it.
     pub fn set_holders(&mut self, ino: Ino, holders: Vec<String>) -> Result<()> {
-        let Some(mut node) = self.find_node(ino)? else { return Ok(()) };
+        let Some(mut node) = self.find_record(ino)? else { return Ok(()) };
         let content = node.inode.content.get_or_insert_default();
         content.holders = holders;
         if let Some(mut job) = self.job(node.task)?.filter(|_| node.uploading == content.id)
@@ -103,16 +92,13 @@ impl Txn<'_> {
         for key in &job.keys {
             self.change_claim(key, |claim| claim.task = 0)?;
         }
-        let node = self.find_node(job.ino)?;
+        let node = self.find_record(job.ino)?;
         let again = node.as_ref().map_or(0, |node| node.again);
-        let node = node.map(|node| Node { task: 0, again: 0, uploading: None, ..node });
-        if let Some(content) = job.content()
-            && !node
-                .iter()
-                .flat_map(|node| node.content().into_iter().chain(node.to_upload()))
-                .any(|it| it.id == content.id)
-        {
-            self.settle(content, Fate::Gone);
+        let node = node.map(|node| InodeRecord { task: 0, again: 0, uploading: None, ..node });
+        let is_kept =
+            |id| node.iter().flat_map(|it| it.content().into_iter().chain(it.to_upload())).any(|it| it.id == id);
+        if let Some(content) = job.content().filter(|content| !is_kept(content.id)) {
+            self.set_status(content, ContentStatus::Gone);
         }
         if let Some(node) = &node {
             self.put(node.clone())?;
@@ -146,7 +132,7 @@ impl Txn<'_> {
         }
     }
 
-    fn stored(&mut self, job: &Job, mut node: Node, object: pb::Object, again: u64) -> Result<()> {
+    fn stored(&mut self, job: &Job, mut node: InodeRecord, object: pb::Object, again: u64) -> Result<()> {
         if let Some(old) = node.own_object().filter(|old| old.key != object.key) {
             self.discard(old.clone(), job.since)?;
         }
@@ -160,14 +146,14 @@ impl Txn<'_> {
         (node.foreign, node.renamed_over) = (false, None);
         self.claim_for(&node)?;
         // Changes that this task did not carry take their own turn, unless a flush may wait for the old name to go.
-        if again != 0 && !job.parking && self.beneficiary(job)?.is_some() {
+        if again != 0 && !job.parking && self.task_target(job)?.is_some() {
             node.queued = again;
             Self::pass_turn(&mut node);
         }
         self.leave_if_in_place(node)
     }
 
-    fn conclude_export(&mut self, node: &mut Node) {
+    fn conclude_export(&mut self, node: &mut InodeRecord) {
         match node.export() {
             Export::None => return,
             Export::IfAbsent => {}
@@ -178,7 +164,7 @@ impl Txn<'_> {
     }
 
     /// Stores the node, and takes it out of the queue if that needs no task.
-    pub(super) fn leave_if_in_place(&mut self, node: Node) -> Result<()> {
+    pub(super) fn leave_if_in_place(&mut self, node: InodeRecord) -> Result<()> {
         self.put(node.clone())?;
         if node.inode.nlink == 0 || node.dirty_content().is_some() {
             return Ok(());
@@ -187,17 +173,17 @@ impl Txn<'_> {
         for step in self.ancestors(&node)?.iter().chain([&node]) {
             key.push_str(&step.inode.name);
             key.extend(step.inode.is_dir().then_some('/'));
-            if step.dir.prefix.as_ref().or(step.own_object().map(|object| &object.key)) != Some(&key) {
+            if step.stored_at() != Some(key.as_str()) {
                 return Ok(());
             }
         }
-        self.advance(&Subject::Inode(node.inode.ino), true).map(drop)
+        self.advance(&Subject::Inode(node.inode.ino), Some(Scope::default())).map(drop)
     }
 
     fn conflict(&mut self, job: &Job, found: Option<&Found>) -> Result<()> {
         let key = &job.keys[0];
         self.disown(job.ino, key)?;
-        let (Some(mut node), Some(found), false) = (self.beneficiary(job)?, found, job.parking) else { return Ok(()) };
+        let (Some(mut node), Some(found), false) = (self.task_target(job)?, found, job.parking) else { return Ok(()) };
         if node.export() != Export::IfAbsent {
             return self.step_aside(job.ino, key, found, "changed in the source while a write to it waited");
         }
@@ -206,41 +192,53 @@ impl Txn<'_> {
         self.put(node)
     }
 
-    /// What is at `key` is no longer ours to replace or delete.
-    fn disown(&mut self, ino: Ino, key: &str) -> Result<()> {
-        if let Some(node) =
-            self.find_node(ino)?.filter(|node| node.own_object().is_some_and(|object| object.key == key))
-        {
-            self.put(Node { foreign: true, ..node })?;
+    /// Call as a task ends. With `unaccounted`, some attempt at it has ended without an answer from the source.
+    pub fn watch_for_late_writes(&mut self, job: &Job, ended: &Ended, unaccounted: bool) -> Result<()> {
+        let writes = matches!(job.task.kind, Some(Kind::Put(_) | Kind::Copy(_)));
+        let unwanted = match (ended, &job.task.kind) {
+            (Ended::Done, Some(Kind::Delete(_))) => true,
+            (Ended::Dropped, _) if writes => true,
+            (Ended::Stored(_), _) => false,
+            _ => return Ok(()),
+        };
+        let prefix = keys::late_writes().text(&self.volume.id).tag(0).text(&job.keys[0]).tag(0);
+        if !matches!(ended, Ended::Dropped) {
+            for (key, late) in self.scan_as(&prefix, &prefix.end(), usize::MAX)? {
+                self.write(Key::of(&key), &LateWrite { unwanted, ..late });
+            }
         }
-        self.unclaim(key)
-    }
-
-    /// The source's object keeps the name, and ours is stored beside it.
-    pub fn step_aside(&mut self, ino: Ino, key: &str, theirs: &Found, why: &str) -> Result<()> {
-        self.disown(ino, key)?;
-        let node = self.node(ino)?;
-        let (parent, name) = (node.inode.parent, node.inode.name.clone());
-        let Some(place) = self.place(parent, &name)? else { return Ok(()) };
-        let new_name = self.conflict_name(&node, node.content().map(pb::Content::content_id).unwrap_or_default())?;
-        self.notice_conflict_copy(key, why, &new_name)?;
-        let rename = pb::Rename { parent, name, new_parent: parent, new_name, no_replace: true };
-        self.move_name(&rename, place, None)?;
-        self.mark_conflict(ino, &rename.name)?;
-        self.give_back(parent, &rename.name, key, Some(theirs))
-    }
-
-    /// Shows what the source has under a name that has become free.
-    pub fn give_back(&mut self, parent: Ino, name: &str, key: &str, found: Option<&Found>) -> Result<()> {
-        self.unclaim(key)?;
-        if self.node(parent)?.dir.prefix.is_some_and(|prefix| prefix + name == key) {
-            self.observe(parent, name, key, found)?;
+        if writes && unaccounted {
+            let until = self.now + WATCHED_FOR.as_nanos() as i64;
+            self.write(prefix.number(job.task.id), &LateWrite { job: job.clone(), until, unwanted });
         }
         Ok(())
     }
 
+    /// Queues the delete of `object`, which the watched task has made.
+    pub fn take_back(&mut self, row: &Key, object: &pb::Object) -> Result<()> {
+        let Some(late) = self.read::<LateWrite>(row)?.filter(|late| late.unwanted) else { return Ok(()) };
+        let key = &object.key;
+        let has_it = |node: &InodeRecord| node.own_object().is_some_and(|own| own.key == *key);
+        if self.is_claimed(key)? || self.find_record(late.job.ino)?.is_some_and(|node| has_it(&node)) {
+            return Ok(());
+        }
+        match self.record_at(key)?.filter(has_it) {
+            // Someone has found it meanwhile, and is making it a file of their own.
+            Some(node) if !node.mirrors(key) || self.nodes.is_writing(node.inode.ino) => return Ok(()),
+            Some(node) => {
+                let pb::Inode { parent, name, .. } = &node.inode;
+                let is_it = node.own_object().is_some_and(|own| same_version(own, object));
+                let Some(place) = self.place(*parent, name)?.filter(|_| is_it) else { return Ok(()) };
+                self.unlink(*parent, name, place)?;
+            }
+            None => self.discard(object.clone(), self.stamp())?,
+        }
+        let message = format!("an upload of {key} that had been given up reached the source late; it is deleted again");
+        self.notice("LateUpload", key, message, Vec::new())
+    }
+
     /// A renamed file takes on what is now at its old key, and leaves that there too.
-    fn lost(&mut self, job: &Job, mut node: Node, object: Option<&pb::Object>) -> Result<()> {
+    fn lost(&mut self, job: &Job, mut node: InodeRecord, object: Option<&pb::Object>) -> Result<()> {
         if let Some(key) = job.keys.get(1) {
             self.unclaim(key)?;
         }
@@ -256,10 +254,7 @@ impl Txn<'_> {
         let key = self.key_of(&node)?;
         let message = format!("{key} is gone: it was deleted in the source while its rename waited");
         self.notice("DeletedInSource", &key, message, Vec::new())?;
-        let pb::Inode { parent, name, .. } = node.inode;
-        if let Some(place) = self.place(parent, &name)? {
-            self.unlink(parent, &name, place)?;
-        }
-        self.keep_if_empty(parent)
+        self.unlink_all(&node)?;
+        self.keep_if_empty(node.inode.parent)
     }
 }

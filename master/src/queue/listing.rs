@@ -1,19 +1,12 @@
 //! The changes that wait at or under a path, as users think of them. A rename belongs to both of its paths.
 
-use larder_protocol::Result;
-
-use super::{Lane, Subject};
-use crate::namespace::{
-    Txn, is_within,
-    keys::Key,
-    records::{self, Claim, Node},
-};
+use crate::namespace::{Claim, InodeRecord, Key, Lane, Page, Result, Subject, Txn, is_within};
 
 const SLICE: usize = 128;
 
 pub enum What {
     /// It is dirty, new or out of place.
-    Node(Box<Node>),
+    Inode(Box<InodeRecord>),
     /// What is at this key is to be deleted, or will be once its readers have let go.
     Removal(String, Claim),
     /// A task for a file that has since been removed or renamed. It is repeated until its outcome is known.
@@ -33,15 +26,15 @@ pub struct Waiting {
 impl Waiting {
     pub fn subject(&self) -> Subject {
         match &self.what {
-            What::Node(node) => Subject::Inode(node.inode.ino),
+            What::Inode(node) => Subject::Inode(node.inode.ino),
             What::Removal(key, _) => Subject::Key(key.clone()),
             What::Leftover => Subject::Key(self.path.clone()),
         }
     }
 
-    pub fn written(&self) -> Option<&Node> {
+    pub fn written(&self) -> Option<&InodeRecord> {
         match &self.what {
-            What::Node(node) if node.dirty_content().is_some() => Some(node),
+            What::Inode(node) if node.dirty_content().is_some() => Some(node),
             _ => None,
         }
     }
@@ -52,23 +45,22 @@ fn path_of(key: &str) -> String {
 }
 
 impl Txn<'_> {
-    /// A slice, from the row `from` on, and where to go on. Before all rows is the start.
-    pub fn waiting(&self, path: &str, from: &[u8]) -> Result<(Vec<Waiting>, Option<Key>)> {
+    /// A slice, from the row `from` on. Before all rows is the start.
+    pub fn waiting(&self, path: &str, from: &[u8]) -> Result<Page<Waiting>> {
         let (claims, mut found) = (self.keys.claims(), Vec::new());
         let [moves, writes] = [Lane::Moves, Lane::Writes].map(|lane| self.lane_start(lane));
         if *from < *moves {
             let end = if path.is_empty() { claims.end() } else { claims.clone().text(path).text("/").end() };
-            let rows = self.scan(&Key::of(from.max(&claims.clone().text(path))), &end, SLICE)?;
-            for (row, value) in &rows {
-                let key = claims.text_in(row);
-                if is_within(&key, path) {
-                    self.at_key(path, key, records::decode(value.clone())?, &mut found)?;
-                }
+            let rows = self.scan_as(&Key::of(from.max(&claims.clone().text(path))), &end, SLICE)?;
+            let next = Key::after_full(&rows, SLICE);
+            let keyed = rows.into_iter().map(|(row, claim)| (claims.text_in(&row), claim));
+            for (key, claim) in keyed.filter(|(key, _)| is_within(key, path)) {
+                self.at_key(path, key, claim, &mut found)?;
             }
-            if let Some((last, _)) = rows.get(SLICE - 1) {
-                return Ok((found, Some(Key::after(last))));
+            if next.is_some() {
+                return Ok((found, next));
             }
-            let top = if path.is_empty() { self.find_node(self.volume.root)? } else { self.node_at(path)? };
+            let top = if path.is_empty() { self.find_record(self.volume.root)? } else { self.record_at(path)? };
             if top.as_ref().is_some_and(|top| top.inode.is_dir()) {
                 return Ok((found, Some(writes)));
             }
@@ -80,7 +72,7 @@ impl Txn<'_> {
         let places = self.queued(lane, &Key::of(from), u64::MAX, SLICE)?;
         for (_, subject) in &places {
             let node = match subject {
-                Subject::Inode(ino) => self.find_node(*ino)?,
+                Subject::Inode(ino) => self.find_record(*ino)?,
                 // A renamed directory leaves the queue before its files do.
                 Subject::Key(key) if key.ends_with('/') => {
                     self.claimant(key, &self.claim(key)?.unwrap_or_default())?.filter(|node| node.queued == 0)
@@ -89,23 +81,23 @@ impl Txn<'_> {
             };
             found.extend(node.map(|node| self.of_inode(node)).transpose()?.filter(|it| is_within(&it.path, path)));
         }
-        let next = places.get(SLICE - 1).map(|(row, _)| Key::after(row));
+        let next = Key::after_full(&places, SLICE);
         Ok((found, next.or((lane == Lane::Writes).then_some(moves))))
     }
 
-    fn of_inode(&self, node: Node) -> Result<Waiting> {
+    fn of_inode(&self, node: InodeRecord) -> Result<Waiting> {
         let (key, source_key) = (self.key_of(&node)?, self.source_key(&node)?);
         let claim = source_key.as_ref().filter(|_| node.queued == 0).map(|key| self.claim(key)).transpose()?;
         let since = claim.flatten().map_or(node.queued, |claim| claim.since);
         let from = source_key.filter(|from| *from != key).map(|from| path_of(&from));
-        Ok(Waiting { path: path_of(&key), from, since, task: node.task, what: What::Node(node.into()) })
+        Ok(Waiting { path: path_of(&key), from, since, task: node.task, what: What::Inode(node.into()) })
     }
 
     /// What waits at a key under `path`, unless it is listed with an inode there.
     fn at_key(&self, path: &str, key: String, claim: Claim, found: &mut Vec<Waiting>) -> Result<()> {
         let (here, task) = (path_of(&key), claim.task);
         // A file that was removed while it is open has no key, and its directory may be gone.
-        let key_of = |ino| self.find_node(ino)?.filter(|it| it.inode.nlink > 0).map(|it| self.key_of(&it)).transpose();
+        let key_of = |ino| self.find_named(ino)?.map(|it| self.key_of(&it)).transpose();
         if let Some(job) = self.job(task)?.filter(|job| job.keys.first() == Some(&key))
             && self.is_obsolete(&job)?
             && key_of(job.ino)?.as_ref() != Some(&key)

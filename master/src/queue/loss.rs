@@ -1,24 +1,21 @@
 //! Dirty content that none of its holders can produce. The file falls back to what the source has.
 
 use larder_protocol::{
-    Ino, Result,
-    pb::{self, Fate, Loss},
+    Ino,
+    pb::{self, Loss},
 };
 use larder_source::{Found, same_version};
 
 use super::Ended;
-use crate::namespace::{
-    Txn,
-    records::{Export, LossReport, Node},
-};
+use crate::namespace::{ContentStatus, Export, InodeRecord, LossReport, Result, Txn};
 
 /// What the source has just shown at a key.
-pub struct Look {
+pub struct SourceStat {
     pub key: String,
     pub object: Option<pb::Object>,
 }
 
-impl Node {
+impl InodeRecord {
     /// Whether `holder` has said that it can't produce the present content.
     pub fn is_lost_on(&self, holder: &str) -> bool {
         let id = self.content().and_then(|content| content.id);
@@ -27,27 +24,19 @@ impl Node {
 }
 
 impl Txn<'_> {
-    /// Of content that is no file's any more.
-    pub fn fate_of_replaced(&self, content: pb::ContentId) -> Result<Fate> {
-        Ok(if self.read::<()>(&self.keys.lost(content))?.is_some() { Fate::Lost } else { Fate::Gone })
-    }
-
-    /// Whether the source has nothing at the file's key that the file is a later version of.
-    pub fn lacks_earlier_version(&self, node: &Node) -> Result<bool> {
-        Ok(match node.own_object() {
-            Some(object) if node.took_free_name => object.key != self.key_of(node)?,
-            _ => node.took_free_name,
-        })
-    }
-
     /// Takes a holder's word about the present content of `node`, and gives that up once all have said the same.
-    pub fn note_loss(&mut self, mut node: Node, report: LossReport, look: Option<&Look>) -> Result<Fate> {
+    pub fn note_loss(
+        &mut self,
+        mut node: InodeRecord,
+        report: LossReport,
+        stat: Option<&SourceStat>,
+    ) -> Result<ContentStatus> {
         let (ino, mut holders) = (node.inode.ino, node.content().map(|it| it.holders.clone()).unwrap_or_default());
         node.losses.retain(|old| old.content == report.content && old.holder != report.holder);
         node.losses.retain(|old| holders.contains(&old.holder));
         node.losses.push(report.clone());
         if holders.iter().all(|holder| node.is_lost_on(holder)) {
-            return self.give_up(node, report.content, look).map(|()| Fate::Lost);
+            return self.give_up(node, report.content, stat).map(|()| ContentStatus::Lost);
         }
         if report.loss() == Loss::Missing {
             // So that the copy is made again. One that is only damaged may still have blocks that the others need.
@@ -56,14 +45,14 @@ impl Txn<'_> {
         } else {
             self.put(node)?;
         }
-        Ok(Fate::Dirty)
+        Ok(ContentStatus::Dirty)
     }
 
-    fn give_up(&mut self, node: Node, content: pb::ContentId, look: Option<&Look>) -> Result<()> {
+    fn give_up(&mut self, node: InodeRecord, content: pb::ContentId, stat: Option<&SourceStat>) -> Result<()> {
         let (ino, key) = (node.inode.ino, self.key_of(&node)?);
         self.write(self.keys.lost(content), &());
         self.end(node.task, &Ended::Dropped)?;
-        let now = self.fall_back(ino, &key, look.filter(|look| look.key == key))?;
+        let now = self.fall_back(ino, &key, stat.filter(|stat| stat.key == key))?;
 
         let reports = &node.losses;
         let (reason, cause) = match reports.iter().map(LossReport::loss).max().unwrap_or_default() {
@@ -82,13 +71,13 @@ impl Txn<'_> {
         self.notice(reason, &key, format!("{key} {cause}; {now}, and {bytes}"), kept)
     }
 
-    /// Says what became of the file. Without a `look`, the source is taken to have what it had last.
-    fn fall_back(&mut self, ino: Ino, key: &str, look: Option<&Look>) -> Result<&'static str> {
+    /// Says what became of the file. Without a `stat`, the source is taken to have what it had last.
+    fn fall_back(&mut self, ino: Ino, key: &str, stat: Option<&SourceStat>) -> Result<&'static str> {
         const RESTORED: &str = "it has the source's version";
-        let mut node = self.node(ino)?;
+        let mut node = self.record(ino)?;
         node.losses.clear();
         node.set_export(Export::None);
-        let there = |known: Option<pb::Object>| look.map_or(known, |look| look.object.clone());
+        let there = |known: Option<pb::Object>| stat.map_or(known, |stat| stat.object.clone());
         let own = node.own_object().cloned();
         // A rename that waits goes on, with the object that it is to move.
         let last = own.clone().and_then(|own| if own.key == key { there(Some(own)) } else { Some(own) });
@@ -101,14 +90,10 @@ impl Txn<'_> {
         }
         node.foreign = true;
         self.put(node.clone())?;
-        for link in node.names() {
-            if let Some(place) = self.place(link.parent, &link.name)? {
-                self.unlink(link.parent, &link.name, place)?;
-            }
-        }
+        self.unlink_all(&node)?;
         // The object of a file that this one was renamed over is not deleted after all. That of a removed file is.
         let (pb::Inode { parent, name, .. }, claim) = (node.inode, self.claim(key)?.unwrap_or_default());
-        let in_place = self.node(parent)?.dir.prefix.is_some_and(|prefix| prefix + &name == key);
+        let in_place = self.record(parent)?.dir.prefix.is_some_and(|prefix| prefix + &name == key);
         let found = there(claim.garbage.clone());
         let is_removed =
             node.took_free_name && claim.garbage.zip(found.as_ref()).is_some_and(|(a, b)| same_version(&a, b));
@@ -125,9 +110,9 @@ mod tests {
     use super::*;
     use crate::namespace::tests::{FILE, Fixture, ROOT, content_id, create, object, publish, remove, rename};
 
-    fn report(fixture: &mut Fixture, ino: Ino, holder: &str, loss: Loss) -> Fate {
+    fn report(fixture: &mut Fixture, ino: Ino, holder: &str, loss: Loss) -> ContentStatus {
         let report = LossReport { content: content_id(9), holder: holder.into(), loss: loss.into(), kept: None };
-        fixture.change(|txn| txn.note_loss(txn.node(ino)?, report, None))
+        fixture.change(|txn| txn.note_loss(txn.record(ino)?, report, None))
     }
 
     #[test]
@@ -144,7 +129,7 @@ mod tests {
             fixture.mutate(rename(ROOT, written, ROOT, "file")).unwrap();
             fixture.change(|txn| txn.set_holders(new.ino, vec!["a".into()]));
 
-            assert_eq!(report(&mut fixture, new.ino, "a", Loss::Torn), Fate::Lost);
+            assert_eq!(report(&mut fixture, new.ino, "a", Loss::Torn), ContentStatus::Lost);
             assert_eq!(fixture.walk("file").and_then(|file| file.content), old.content.filter(|_| !removed));
             assert_eq!(fixture.change(|txn| txn.garbage_at("file")).is_some(), removed);
         }
@@ -158,12 +143,12 @@ mod tests {
         fixture.mutate(rename(ROOT, "old", ROOT, "new")).unwrap();
         fixture.change(|txn| txn.set_holders(file.ino, ["a", "b", "c"].map(Into::into).into()));
 
-        assert_eq!(report(&mut fixture, file.ino, "a", Loss::Torn), Fate::Dirty);
-        assert_eq!(report(&mut fixture, file.ino, "b", Loss::Missing), Fate::Dirty);
-        assert_eq!(fixture.node(file.ino).content().unwrap().holders, ["a", "c"]);
-        assert_eq!(report(&mut fixture, file.ino, "c", Loss::Missing), Fate::Lost);
-        assert_eq!(fixture.settled, [(content_id(9), Fate::Lost)]);
+        assert_eq!(report(&mut fixture, file.ino, "a", Loss::Torn), ContentStatus::Dirty);
+        assert_eq!(report(&mut fixture, file.ino, "b", Loss::Missing), ContentStatus::Dirty);
+        assert_eq!(fixture.record(file.ino).content().unwrap().holders, ["a", "c"]);
+        assert_eq!(report(&mut fixture, file.ino, "c", Loss::Missing), ContentStatus::Lost);
+        assert_eq!(fixture.statuses, [(content_id(9), ContentStatus::Lost)]);
         assert_eq!(fixture.walk("new").unwrap().content, file.content);
-        assert_ne!(fixture.node(file.ino).queued, 0);
+        assert_ne!(fixture.record(file.ino).queued, 0);
     }
 }

@@ -1,203 +1,25 @@
-//! The upload queue: makes the source match the namespace.
+//! The upload queue: turns what the source lacks into tasks that can safely be repeated, and takes in their outcomes.
 //!
-//! It records differences, not operations, so a file that is written, renamed and deleted in time costs nothing.
-//! An inode is queued while it is dirty or its object is not at its path. A key is claimed while it holds an
-//! object that is out of place or unwanted, or a task is at work on it. Claims order the tasks and mask imports.
-//! A renamed directory claims its old prefix, and is later expanded: each child is queued, and claims its own key.
 //! Before a task starts, `order` has it wait for the earlier changes that it must follow.
 
 mod advance;
-pub mod discard;
-pub mod dispatch;
+mod discard;
 mod finish;
-pub mod listing;
+mod listing;
 mod loss;
-pub mod order;
-mod origin;
+mod order;
 mod pass;
 mod removal;
+mod reserve;
+mod states;
 mod survey;
 #[cfg(test)]
 mod tests;
 
-pub use advance::Step;
+pub use advance::{Step, WaitChain, Waits, awaits_holders};
+pub use discard::{Discard, Error as DiscardError, Stage};
 pub use finish::Ended;
-use larder_protocol::{Ino, Result, pb};
-pub use loss::Look;
+pub use listing::{Waiting, What};
+pub use loss::SourceStat;
 pub use pass::Pass;
 pub use survey::{Pending, Survey};
-
-use crate::namespace::{
-    Txn,
-    keys::Key,
-    records::{Claim, Export, Node, Usage},
-};
-
-/// Begins the key of an object that has been moved out of another's way.
-pub const PARKED: &str = ".larder-moving-";
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Lane {
-    /// Renames and deletes of what the source has, and what a TTL action exports.
-    Moves,
-    /// What it has never seen. In `cache` mode this lane moves only under a flush.
-    Writes,
-}
-
-/// What a place in the queue is about.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Subject {
-    Inode(Ino),
-    Key(String),
-}
-
-impl Node {
-    fn lane(&self) -> Lane {
-        let unsent = self.dirty_content().is_some() || self.dir.made;
-        if unsent && self.export() == Export::None { Lane::Writes } else { Lane::Moves }
-    }
-}
-
-impl Usage {
-    fn length(&mut self, lane: Lane) -> &mut u64 {
-        match lane {
-            Lane::Moves => &mut self.moves,
-            Lane::Writes => &mut self.writes,
-        }
-    }
-}
-
-impl Txn<'_> {
-    pub fn lane_start(&self, lane: Lane) -> Key {
-        self.keys.queue().tag(lane as u8)
-    }
-
-    fn queue_key(&self, lane: Lane, stamp: u64, subject: &Subject) -> Key {
-        let key = self.lane_start(lane).number(stamp);
-        match subject {
-            Subject::Inode(ino) => key.tag(b'i').number(*ino),
-            Subject::Key(text) => key.tag(b'k').text(text),
-        }
-    }
-
-    /// Up to `limit` places in `lane` from `from` on, stamped `until` or earlier.
-    pub fn queued(&self, lane: Lane, from: &Key, until: u64, limit: usize) -> Result<Vec<(Key, Subject)>> {
-        let (start, head) = (self.lane_start(lane), self.lane_start(lane).number(0).tag(0));
-        let rows = self.scan(if **from > *start { from } else { &start }, &start.clone().number(until).end(), limit)?;
-        let subject = |key: &[u8]| match key[head.len() - 1] {
-            b'i' => Subject::Inode(head.number_in(key)),
-            _ => Subject::Key(head.text_in(key)),
-        };
-        Ok(rows.iter().map(|(key, _)| (Key::of(key), subject(key))).collect())
-    }
-
-    /// Moves a subject's place in the queue, and the volume's figures with it. A place is a lane, a stamp and bytes.
-    fn requeue(
-        &mut self,
-        subject: &Subject,
-        old: Option<(Lane, u64, u64)>,
-        new: Option<(Lane, u64, u64)>,
-    ) -> Result<()> {
-        if old == new {
-            return Ok(());
-        }
-        let mut usage = self.usage()?;
-        if let Some((lane, stamp, bytes)) = old {
-            self.delete(self.queue_key(lane, stamp, subject));
-            *usage.length(lane) -= 1;
-            usage.dirty_bytes -= bytes;
-        }
-        if let Some((lane, stamp, bytes)) = new {
-            self.write(self.queue_key(lane, stamp, subject), &());
-            *usage.length(lane) += 1;
-            usage.dirty_bytes += bytes;
-        }
-        self.write(self.keys.usage(), &usage);
-        Ok(())
-    }
-
-    pub fn reindex(&mut self, old: Option<&Node>, new: Option<&Node>) -> Result<()> {
-        let place = |node: Option<&Node>| {
-            let node = node.filter(|node| node.queued != 0)?;
-            Some((node.lane(), node.queued, node.dirty_content().map_or(0, |content| content.size)))
-        };
-        self.reindex_turn(old, new);
-        self.requeue(&Subject::Inode(old.or(new).map_or(0, |node| node.inode.ino)), place(old), place(new))
-    }
-
-    /// Notes a change that the source lacks. Dirty files are queued even without a source: the queue is their index.
-    pub fn enqueue(&self, node: &mut Node, stamp: u64) {
-        if node.inode.is_file() || node.inode.is_dir() && self.volume.has_source() {
-            let earliest = |old: u64| if old == 0 { stamp } else { old.min(stamp) };
-            node.queued = earliest(node.queued);
-            if node.task != 0 {
-                node.again = earliest(node.again);
-            }
-        }
-    }
-
-    /// Stores a node whose path has changed.
-    pub fn displace(&mut self, mut node: Node, stamp: u64) -> Result<()> {
-        self.claim_for(&node)?;
-        self.enqueue(&mut node, stamp);
-        node.dir.expanded = 0;
-        self.put(node)
-    }
-
-    /// A directory with nothing in it exists in the source only by its marker.
-    pub fn keep_if_empty(&mut self, directory: Ino) -> Result<()> {
-        let mut node = self.node(directory)?;
-        if node.dir.stored == 0 && !node.dir.marked && directory != self.volume.root {
-            self.enqueue(&mut node, self.stamp());
-            self.put(node)?;
-        }
-        Ok(())
-    }
-
-    fn claim(&self, key: &str) -> Result<Option<Claim>> {
-        self.read(&self.keys.claims().text(key))
-    }
-
-    pub fn is_claimed(&self, key: &str) -> Result<bool> {
-        Ok(self.claim(key)?.is_some())
-    }
-
-    pub fn garbage_at(&self, key: &str) -> Result<Option<pb::Object>> {
-        Ok(self.claim(key)?.and_then(|claim| claim.garbage))
-    }
-
-    fn change_claim(&mut self, key: &str, change: impl FnOnce(&mut Claim)) -> Result<()> {
-        let old = self.claim(key)?.unwrap_or_default();
-        let mut new = old.clone();
-        change(&mut new);
-        let place = |claim: &Claim| claim.garbage.as_ref().map(|_| (Lane::Moves, claim.since, 0));
-        self.requeue(&Subject::Key(key.to_owned()), place(&old), place(&new))?;
-        self.reindex_marker(key, &old, &new);
-        if new.owner == 0 && new.garbage.is_none() && new.task == 0 {
-            self.delete(self.keys.claims().text(key));
-            // It masked the key until now, so a listing that began earlier can't be trusted about it.
-            self.effects.disturbed.push(key.to_owned());
-        } else if new != old {
-            self.write(self.keys.claims().text(key), &new);
-        }
-        Ok(())
-    }
-
-    /// Keeps what `node` has in the source where it is.
-    pub fn claim_for(&mut self, node: &Node) -> Result<()> {
-        let Some(key) = node.dir.prefix.as_ref().or(node.own_object().map(|object| &object.key)) else { return Ok(()) };
-        self.change_claim(key, |claim| (claim.owner, claim.garbage) = (node.inode.ino, None))
-    }
-
-    fn unclaim(&mut self, key: &str) -> Result<()> {
-        self.change_claim(key, |claim| (claim.owner, claim.garbage) = (0, None))
-    }
-
-    /// Queues an object or a directory's marker to be deleted.
-    pub fn discard(&mut self, object: pb::Object, stamp: u64) -> Result<()> {
-        let now = self.stamp();
-        self.change_claim(&object.key.clone(), |claim| {
-            (claim.owner, claim.garbage, claim.since, claim.removed) = (0, Some(object), stamp, now)
-        })
-    }
-}

@@ -1,13 +1,13 @@
 //! One way through a volume's queue, a slice at a time.
 
-use larder_protocol::{Result, policy::WriteMode};
+use larder_protocol::policy::WriteMode;
 
-use super::{Lane, Step, Subject, advance::Descent, order::Cursor};
-use crate::namespace::{Txn, keys::Key};
+use super::{Step, WaitChain};
+use crate::namespace::{Cursor, Key, Lane, Result, Subject, Txn};
 
 pub struct Pass {
     stage: Stage,
-    /// Later changes have not settled.
+    /// Later changes are too recent.
     until: u64,
     /// It left a lane at a long run of changes that wait for their turns.
     cut_short: bool,
@@ -44,7 +44,7 @@ impl Pass {
         self.stage = match std::mem::replace(&mut self.stage, Stage::End) {
             Stage::Reserved(mut tasks) => match tasks.pop() {
                 Some(task) => {
-                    steps.push(txn.follow_task(task, &mut Descent::default())?);
+                    steps.push(txn.follow_task(task, &mut WaitChain::default())?);
                     Stage::Reserved(tasks)
                 }
                 None => Stage::Lane(Lane::Moves, Key::of(&[])),
@@ -90,9 +90,9 @@ impl Pass {
 fn advance<T>(txn: &mut Txn, places: &[(T, Subject)], steps: &mut Vec<Step>) -> Result<bool> {
     let mut all_behind = true;
     for (_, subject) in places {
-        let mut descent = Descent::default();
-        steps.push(txn.descend(subject, &mut descent)?);
-        all_behind &= descent.is_behind;
+        let mut chain = WaitChain::default();
+        steps.push(txn.advance_in(subject, &mut chain)?);
+        all_behind &= chain.is_behind;
         if steps.last() == Some(&Step::Again) {
             break;
         }

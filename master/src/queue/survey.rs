@@ -2,14 +2,9 @@
 
 use std::collections::HashMap;
 
-use larder_protocol::{Ino, Result, pb};
+use larder_protocol::{Ino, pb};
 
-use super::{Lane, Subject};
-use crate::namespace::{
-    Txn,
-    keys::Key,
-    records::{self, Claim, Node},
-};
+use crate::namespace::{Claim, InodeRecord, Key, Lane, Result, Subject, Txn};
 
 const SLICE: usize = 256;
 /// The paths of unfinished files must fit a reply through the mount, even if each byte is escaped.
@@ -64,18 +59,15 @@ impl Survey {
             match std::mem::replace(&mut self.stage, Stage::End) {
                 Stage::Start => self.start(txn, &mut pending)?,
                 Stage::Lane(lane, from) => {
-                    let places = txn.queued(lane, &from, self.mark, SLICE)?;
-                    for (_, subject) in &places {
-                        if let Subject::Inode(ino) = subject
-                            && let Some(node) = txn.find_node(*ino)?
-                            && self.contains(txn, &node)?
-                        {
+                    let (nodes, next) = txn.queued_records(lane, &from, self.mark, SLICE)?;
+                    for node in nodes {
+                        if self.contains(txn, &node)? {
                             self.note_if_unfinished(txn, &node)?;
-                            pending.extend(self.of_node(txn, &node));
+                            pending.extend(self.of_record(txn, &node));
                         }
                     }
-                    if let Some((last, _)) = places.get(SLICE - 1) {
-                        self.stage = Stage::Lane(lane, Key::after(last));
+                    if let Some(next) = next {
+                        self.stage = Stage::Lane(lane, next);
                         return Ok(pending);
                     }
                     self.stage = match lane {
@@ -85,12 +77,10 @@ impl Survey {
                 }
                 Stage::Claims(from) => {
                     let claims = txn.keys.claims();
-                    let rows = txn.scan(&from, &claims.clone().text(&self.prefix).end(), SLICE)?;
-                    if let Some((last, _)) = rows.get(SLICE - 1) {
-                        self.stage = Stage::Claims(Key::after(last));
-                    }
-                    for (key, value) in rows {
-                        pending.extend(self.of_claim(txn, claims.text_in(&key), records::decode(value)?)?);
+                    let rows = txn.scan_as(&from, &claims.clone().text(&self.prefix).end(), SLICE)?;
+                    self.stage = Key::after_full(&rows, SLICE).map_or(Stage::End, Stage::Claims);
+                    for (key, claim) in rows {
+                        pending.extend(self.of_claim(txn, claims.text_in(&key), claim)?);
                     }
                     return Ok(pending);
                 }
@@ -101,17 +91,17 @@ impl Survey {
 
     fn start(&mut self, txn: &Txn, pending: &mut Vec<Pending>) -> Result<()> {
         // A file that has been deleted meanwhile has nothing left to upload.
-        let Some(node) = txn.find_node(self.ino)?.filter(|node| node.inode.nlink > 0) else { return Ok(()) };
+        let Some(node) = txn.find_named(self.ino)? else { return Ok(()) };
         let (mut above, key) = (txn.ancestors(&node)?, txn.key_of(&node)? + &self.name);
         let top = if self.name.is_empty() {
             Some(node)
         } else {
             above.push(node);
-            txn.place(self.ino, &self.name)?.map(|place| txn.node(place.ino)).transpose()?
+            txn.child(self.ino, &self.name)?
         };
         self.top = top.as_ref().map_or(0, |top| top.inode.ino);
         // A directory above may have been renamed, or need a marker.
-        pending.extend(above.iter().filter_map(|node| self.of_node(txn, node)));
+        pending.extend(above.iter().filter_map(|node| self.of_record(txn, node)));
         let key = key.trim_end_matches('/');
         if let Some(claim) = txn.claim(key)? {
             pending.extend(self.of_claim(txn, key.to_owned(), claim)?);
@@ -121,26 +111,26 @@ impl Survey {
             Some(top) if top.inode.is_dir() => Stage::Lane(Lane::Writes, txn.lane_start(Lane::Writes)),
             top => {
                 top.iter().try_for_each(|top| self.note_if_unfinished(txn, top))?;
-                pending.extend(top.and_then(|top| self.of_node(txn, &top)));
+                pending.extend(top.and_then(|top| self.of_record(txn, &top)));
                 Stage::Claims(txn.keys.claims().text(&self.prefix))
             }
         };
         Ok(())
     }
 
-    fn contains(&mut self, txn: &Txn, node: &Node) -> Result<bool> {
+    fn contains(&mut self, txn: &Txn, node: &InodeRecord) -> Result<bool> {
         if node.inode.ino == self.top || self.top == txn.volume.root {
             return Ok(true);
         }
         if let Some(inside) = self.inside.get(&node.inode.parent) {
             return Ok(*inside);
         }
-        let inside = txn.ancestors(node)?.iter().any(|ancestor| ancestor.inode.ino == self.top);
+        let inside = txn.is_under(node, self.top)?;
         self.inside.insert(node.inode.parent, inside);
         Ok(inside)
     }
 
-    fn note_if_unfinished(&mut self, txn: &Txn, node: &Node) -> Result<()> {
+    fn note_if_unfinished(&mut self, txn: &Txn, node: &InodeRecord) -> Result<()> {
         let (count, named) = &mut self.unfinished;
         if node.unfinished.is_some() {
             *count += 1;
@@ -151,32 +141,26 @@ impl Survey {
         Ok(())
     }
 
-    fn of_node(&self, txn: &Txn, node: &Node) -> Option<Pending> {
-        ((1..=self.mark).contains(&node.queued) && !txn.is_unwritten(node)).then(|| Pending {
-            subject: Subject::Inode(node.inode.ino),
-            lane: node.lane(),
-            bytes: node.dirty_content().map_or(0, |content| content.size),
-        })
+    fn of_record(&self, txn: &Txn, node: &InodeRecord) -> Option<Pending> {
+        let waits = (1..=self.mark).contains(&node.queued) && !txn.awaits_writer(node);
+        waits.then(|| Pending { subject: Subject::Inode(node.inode.ino), lane: node.lane(), bytes: node.dirty_bytes() })
     }
 
     /// What must still leave a key under the path, unless it is counted with an inode there.
     fn of_claim(&mut self, txn: &Txn, key: String, claim: Claim) -> Result<Option<Pending>> {
         let job = txn.job(claim.task)?;
         let since = if claim.garbage.is_some() {
-            (claim.task != 0 || txn.unfinished_heir(&key)?.is_none()).then_some(claim.since)
+            (claim.task != 0 || txn.unfinished_successor(&key)?.is_none()).then_some(claim.since)
         } else {
             let ino = job.as_ref().map_or(claim.owner, |job| job.ino);
-            match txn.find_node(ino)?.filter(|node| node.queued != 0) {
+            match txn.find_record(ino)?.filter(|node| node.queued != 0) {
                 Some(node) if self.contains(txn, &node)? => None,
-                Some(node) => return Ok(self.of_node(txn, &node)),
+                Some(node) => return Ok(self.of_record(txn, &node)),
                 // Without a task it is pinned, and a flush must not wait for a reader.
                 None => job.map(|job| job.since),
             }
         };
-        Ok(since.filter(|since| *since <= self.mark).map(|_| Pending {
-            subject: Subject::Key(key),
-            lane: Lane::Moves,
-            bytes: 0,
-        }))
+        let waits = since.is_some_and(|since| since <= self.mark);
+        Ok(waits.then_some(Pending { subject: Subject::Key(key), lane: Lane::Moves, bytes: 0 }))
     }
 }

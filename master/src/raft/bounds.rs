@@ -5,11 +5,10 @@
 
 use std::{fs::File, io, os::unix::fs::FileExt, path::Path};
 
-use larder_protocol::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::{LogId, Vote};
-use crate::storage::codec;
+use crate::storage::{Error, Result, codec};
 
 const NAME: &str = "bounds";
 const FORMAT: u8 = 1;
@@ -39,9 +38,7 @@ impl Bounds {
         let bytes = std::fs::read(&path).unwrap_or_default();
         match codec::body(&bytes) {
             Some([FORMAT, bounds @ ..]) => codec::decode(bounds).map(Some),
-            Some(_) => {
-                Err(Error::invalid(format!("a newer version of Larder wrote {}; run that version", path.display())))
-            }
+            Some(_) => Err(Error::NewerFormat(path.display().to_string())),
             None => {
                 if bytes.iter().any(|byte| *byte != 0) {
                     tracing::warn!("{} is damaged, and is made anew; nothing is lost", path.display());

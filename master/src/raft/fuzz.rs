@@ -10,15 +10,16 @@ use std::{
 use openraft::{EntryPayload, Membership};
 
 use super::{
-    Entry, LogId, Reign, Vote,
+    Entry, LogId, Term, Vote,
     bounds::{Bounds, Place},
     journal::Journal,
     segment::{self, FORMAT, Record},
 };
-use crate::{
-    fuzz::{batch, frame},
-    storage::codec,
-};
+use crate::storage::{Batch, Changes, codec};
+
+pub fn batch() -> Batch {
+    Batch::of(&Changes::from([("gone".into(), None), ("key".into(), Some("value".into()))]))
+}
 
 fn files(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(dir).expect("our folder").map(|item| item.expect("our folder").path());
@@ -33,7 +34,8 @@ fn state(journal: &Journal) -> (Vec<Vec<u8>>, Option<LogId>) {
 /// Raw bytes for the log's end, the body of `bounds`, and then those of records. An empty one begins a segment.
 pub fn log(parts: &[&[u8]]) -> bool {
     let [tail, bounds, records @ ..] = parts else { return false };
-    let framed = |bodies: &[&[u8]]| [FORMAT].into_iter().chain(bodies.iter().flat_map(|body| frame(body))).collect();
+    let framed =
+        |bodies: &[&[u8]]| [FORMAT].into_iter().chain(bodies.iter().copied().flat_map(codec::frame_of)).collect();
     let mut segments: Vec<Vec<u8>> = records.split(|body| body.is_empty()).take(4).map(framed).collect();
     check_flipped_bit(&segments[0], crc_fast::crc32_iscsi(tail) as usize);
     segments.last_mut().into_iter().for_each(|last| last.extend(*tail));
@@ -42,7 +44,7 @@ pub fn log(parts: &[&[u8]]) -> bool {
     for (number, bytes) in segments.iter().enumerate() {
         fs::write(dir.join(format!("{number:012}")), bytes).expect("room");
     }
-    fs::write(dir.join("bounds"), frame(bounds)).expect("room");
+    fs::write(dir.join("bounds"), codec::frame_of(bounds)).expect("room");
 
     let before = files(dir);
     let Ok(mut journal) = Journal::open(dir, 0) else {
@@ -83,7 +85,7 @@ fn check_flipped_bit(segment: &[u8], choice: usize) {
 }
 
 pub fn logs() -> Vec<Vec<Vec<u8>>> {
-    let id = |index| LogId::new(Reign { term: 1, node_id: 0 }, index);
+    let id = |index| LogId::new(Term { term: 1, node_id: 0 }, index);
     let entry = |index, payload| codec::encode(&Record::Entry(Entry { log_id: id(index), payload }));
     let start = codec::encode(&Record::Start { owner: 0, vote: None, purged: None });
     let members = Membership::new_with_defaults(vec![BTreeSet::from([0])], [1]);

@@ -15,7 +15,7 @@ use std::{
     time::Instant,
 };
 
-use larder_protocol::{Error, Result, disk::Headroom};
+use larder_protocol::disk::Headroom;
 
 use super::{
     Entry, LogId, Vote,
@@ -23,12 +23,7 @@ use super::{
     ordinal,
     segment::{self, FORMAT, Record},
 };
-use crate::storage::{
-    codec,
-    damage::{damaged, unreadable},
-    reserve::Reserve,
-    waiting,
-};
+use crate::storage::{Error, Reserve, Result, codec, read_at};
 
 const HEADROOM: u64 = 1 << 20;
 const DRAFT: &str = "next";
@@ -43,7 +38,7 @@ pub struct Slot {
 }
 
 pub struct Journal {
-    dir: PathBuf,
+    pub dir: PathBuf,
     pub owner: u64,
     pub vote: Option<Vote>,
     pub purged: Option<LogId>,
@@ -66,10 +61,14 @@ fn open_segment(dir: &Path, segment: u64) -> io::Result<Arc<File>> {
     File::options().read(true).write(true).open(segment_path(dir, segment)).map(Arc::new)
 }
 
+fn header(start: &Record) -> Vec<u8> {
+    [&[FORMAT][..], &codec::frame(start)].concat()
+}
+
 /// It gets its name only once it is whole and durable. Also gives its length.
 fn draft_segment(dir: &Path, start: &Record) -> io::Result<(File, u64)> {
     let file = File::options().read(true).write(true).create(true).truncate(true).open(dir.join(DRAFT))?;
-    let header = [&[FORMAT][..], &codec::frame(start)].concat();
+    let header = header(start);
     file.write_all_at(&header, 0)?;
     file.sync_all()?;
     Ok((file, header.len() as u64))
@@ -86,10 +85,10 @@ impl Journal {
         segments.sort_unstable();
         let (needed, synced) = bounds.map(|bounds| (bounds.needed, bounds.synced)).unwrap_or_default();
         if bounds.is_some() && segments.last() < Some(&synced.segment) {
-            return Err(damaged(&segment_path(dir, synced.segment), "it is missing"));
+            return Err(Error::damaged(&segment_path(dir, synced.segment), "it is missing"));
         }
         if let Some(pair) = segments.windows(2).find(|pair| pair[0] + 1 != pair[1]) {
-            return Err(damaged(&segment_path(dir, pair[0] + 1), "it is missing"));
+            return Err(Error::damaged(&segment_path(dir, pair[0] + 1), "it is missing"));
         }
         if segments.is_empty() {
             draft_segment(dir, &Record::Start { owner, vote: None, purged: None })?;
@@ -125,14 +124,12 @@ impl Journal {
                     continue;
                 }
                 if rest > 0 {
-                    tracing::warn!(
-                        "{} ends in {rest} bytes of an interrupted write, which are dropped",
-                        path.display()
-                    );
+                    let path = path.display();
+                    tracing::warn!("{path} ends in {rest} bytes of an interrupted write, which are dropped");
                 }
                 break;
             }
-            let damage = damaged(&path, format_args!("at byte {}", end.offset));
+            let damage = Error::damaged(&path, format_args!("at byte {}", end.offset));
             let Some(bounds) = bounds.filter(|_| end < needed && needed <= synced) else { return Err(damage) };
             tracing::warn!("{damage} in a part that is no longer needed; nothing is lost");
             journal.slots.clear();
@@ -140,14 +137,10 @@ impl Journal {
             (journal.vote, journal.purged, from) = (bounds.vote, bounds.purged, needed);
         }
         for (place, byte) in corrections {
-            let path = segment_path(dir, place.segment);
-            tracing::warn!(
-                "{} is damaged by one flipped bit at byte {}; it is put right",
-                path.display(),
-                place.offset
-            );
+            let (path, at) = (segment_path(dir, place.segment), place.offset);
+            tracing::warn!("{} is damaged by one flipped bit at byte {at}; it is put right", path.display());
             let file = open_segment(dir, place.segment)?;
-            file.write_all_at(&[byte], place.offset)?;
+            file.write_all_at(&[byte], at)?;
             file.sync_data()?;
         }
         journal.drop_tail()?;
@@ -168,11 +161,11 @@ impl Journal {
     fn replay(&mut self, from: Place, corrections: &mut Vec<(Place, u8)>) -> Result<u64> {
         let path = segment_path(&self.dir, from.segment);
         (self.segment, self.file, self.length) = (from.segment, open_segment(&self.dir, from.segment)?, from.offset);
-        let mut bytes = fs::read(&path).map_err(|error| unreadable(&path, error))?;
+        let mut bytes = fs::read(&path).map_err(|error| Error::unreadable(&path, error))?;
         if (bytes.len() as u64) < from.offset {
-            return Err(damaged(&path, "it is cut short"));
+            return Err(Error::damaged(&path, "it is cut short"));
         }
-        let newer = || Error::invalid(format!("a newer version of Larder wrote {}; run that version", path.display()));
+        let newer = || Error::NewerFormat(path.display().to_string());
         let decoded = segment::decode(&mut bytes, from.offset as usize).ok_or_else(newer)?;
         corrections.extend(decoded.corrected.iter().map(|at| (Place { offset: *at as u64, ..from }, bytes[*at])));
         for (record, frame) in decoded.records {
@@ -188,7 +181,7 @@ impl Journal {
     fn check_owner(&mut self, owner: u64) -> Result<()> {
         let (found, wanted) = (ordinal(owner), ordinal(self.owner));
         if found != wanted {
-            return Err(Error::invalid(format!("it belongs to master {found}, not {wanted}")));
+            return Err(Error::WrongOwner { found, wanted });
         }
         self.owner = owner;
         Ok(())
@@ -206,10 +199,10 @@ impl Journal {
 
     pub fn read(&self, slot: &Slot) -> Result<Entry> {
         let (mut frame, path) = (vec![0; slot.length], || segment_path(&self.dir, slot.place.segment));
-        waiting::read_at(&slot.file, &mut frame, slot.place.offset).map_err(|error| unreadable(&path(), error))?;
+        read_at(&slot.file, &mut frame, slot.place.offset).map_err(|error| Error::unreadable(&path(), error))?;
         match segment::record(&frame) {
             Some((Record::Entry(entry), _)) if entry.log_id == slot.id => Ok(entry),
-            _ => Err(damaged(&path(), format_args!("at byte {}", slot.place.offset))),
+            _ => Err(Error::damaged(&path(), format_args!("at byte {}", slot.place.offset))),
         }
     }
 

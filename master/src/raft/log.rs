@@ -12,18 +12,14 @@ use std::{
     },
 };
 
-use larder_protocol::Result;
 use openraft::{
     LogState, RaftLogReader,
     storage::{IOFlushed, RaftLogStorage},
 };
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 
-use super::{Entry, LogId, Types, Vote, bounds::Bounds, journal::Journal, segment::Record};
-use crate::storage::{
-    reserve::{PAUSE, Reserve},
-    waiting::aside,
-};
+use super::{Entry, LogId, Vote, bounds::Bounds, journal::Journal, segment::Record};
+use crate::storage::{PAUSE, Reserve, Result, Types, block_in_place, blocking};
 
 /// Keeps a message to a follower well below the RPC limit.
 const READ_BYTES: usize = 2 << 20;
@@ -42,15 +38,6 @@ struct Shared {
     headroom: AtomicU64,
     bounds: parking_lot::Mutex<Arc<File>>,
     bounds_unsynced: AtomicBool,
-    extent: Extent,
-}
-
-/// What a log held when it was opened.
-#[derive(Clone, Copy)]
-pub struct Extent {
-    pub purged: Option<LogId>,
-    pub first: Option<u64>,
-    pub has_voted: bool,
 }
 
 impl Shared {
@@ -76,9 +63,8 @@ impl Log {
     /// `owner` is the incarnation of a log that is new.
     pub fn open(dir: &Path, owner: u64, reserve: Arc<Reserve>) -> Result<Self> {
         let journal = Journal::open(dir, owner)?;
-        let (bounds, first) = (journal.bounds(), journal.slots.keys().next().copied());
+        let bounds = journal.bounds();
         let shared = Shared {
-            extent: Extent { purged: journal.purged, first, has_voted: journal.vote.is_some() },
             headroom: journal.headroom().into(),
             reserve,
             journal: Arc::new(Mutex::new(journal)),
@@ -91,8 +77,9 @@ impl Log {
         Ok(Self(Arc::new(shared)))
     }
 
-    pub fn extent(&self) -> Extent {
-        self.0.extent
+    /// Blocks.
+    pub fn journal(&self) -> MutexGuard<'_, Journal> {
+        self.0.journal.blocking_lock()
     }
 
     /// What it can still write on a disk that has no room at all.
@@ -102,20 +89,15 @@ impl Log {
 
     /// Blocks.
     pub fn renew_headroom(&self) {
-        self.0.renew_headroom(&mut self.0.journal.blocking_lock());
-    }
-
-    /// False if a part of it has been deleted. Blocks.
-    pub fn is_in_place(&self) -> bool {
-        self.0.journal.blocking_lock().is_in_place()
+        self.0.renew_headroom(&mut self.journal());
     }
 
     /// Writes it again if it is not in place. Blocks.
     pub fn put_back(&self) -> Result<()> {
-        let mut journal = self.0.journal.blocking_lock();
+        let mut journal = self.journal();
         if !journal.is_in_place() {
             journal.put_back()?;
-            *self.0.bounds.lock() = Arc::new(Bounds::open(journal.dir())?);
+            *self.0.bounds.lock() = Arc::new(Bounds::open(&journal.dir)?);
             self.0.note(&journal.bounds());
         }
         Ok(())
@@ -143,12 +125,13 @@ impl Log {
                 drop(journal);
                 *synced = None;
                 let noting = shared.clone();
-                tokio::task::spawn_blocking(move || file.sync_data().map(|()| noting.note(&bounds))).await??;
+                blocking(move || file.sync_data().map(|()| noting.note(&bounds))).await??;
                 *synced = Some(written);
             }
             Ok(())
         })
-        .await?
+        .await
+        .map_err(io::Error::other)?
     }
 
     /// As `sync`, and then damage to what was written is known for damage after a power cut too.
@@ -156,7 +139,7 @@ impl Log {
         self.sync().await?;
         let shared = self.0.clone();
         if shared.bounds_unsynced.swap(false, Ordering::Relaxed)
-            && let Err(error) = tokio::task::spawn_blocking(move || shared.bounds().sync_data()).await?
+            && let Err(error) = blocking(move || shared.bounds().sync_data()).await?
         {
             tracing::debug!(%error, "can't note how far the log is synced");
         }
@@ -185,7 +168,7 @@ impl Log {
             };
             // A write to the page cache seldom waits. When it does, a lone master has no heartbeats to send, and every
             // answer waits for it in any case.
-            match if self.0.lazy.load(Ordering::Relaxed) { append() } else { aside(append) } {
+            match if self.0.lazy.load(Ordering::Relaxed) { append() } else { block_in_place(append) } {
                 Err(error) if reserve.is_worth_waiting(&error) => drop(journal),
                 Ok(()) if journal.is_due_to_rotate(&reserve) => {
                     return tokio::task::spawn_blocking(move || journal.rotate(&reserve)).await?;
@@ -204,7 +187,7 @@ impl Log {
                 break;
             }
             bytes += slot.length;
-            entries.push(journal.read(slot).map_err(io::Error::other)?);
+            entries.push(journal.read(slot)?);
         }
         Ok(entries)
     }
@@ -242,7 +225,7 @@ impl RaftLogStorage<Types> for Log {
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         self.write([Record::Vote(*vote)].into_iter()).await?;
-        self.sync().await.map_err(io::Error::other)
+        self.sync().await.map_err(io::Error::from)
     }
 
     async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
@@ -255,7 +238,7 @@ impl RaftLogStorage<Types> for Log {
             callback.io_completed(Ok(()));
         } else {
             let log = self.clone();
-            tokio::spawn(async move { callback.io_completed(log.sync().await.map_err(io::Error::other)) });
+            tokio::spawn(async move { callback.io_completed(log.sync().await.map_err(io::Error::from)) });
         }
         Ok(())
     }

@@ -3,15 +3,14 @@
 use std::{io, sync::Arc};
 
 use futures::{Stream, TryStreamExt};
-use larder_protocol::Result;
 use openraft::{
     EntryPayload, RaftSnapshotBuilder, StoredMembership,
     storage::{EntryResponder, RaftStateMachine},
     type_config::alias::{SnapshotOf, StoredMembershipOf},
 };
 
-use super::{LogId, Types};
-use crate::storage::{Batch, Position, Row, Store};
+use super::LogId;
+use crate::storage::{Batch, Position, Result, Row, Store, Types};
 
 /// Beyond this, applying waits for a checkpoint.
 const MAX_UNSAVED_BYTES: usize = 32 << 20;
@@ -28,7 +27,7 @@ impl Machine {
         work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let store = self.0.clone();
-        tokio::task::spawn_blocking(move || work(&store)).await?.map_err(io::Error::other)
+        tokio::task::spawn_blocking(move || work(&store)).await?.map_err(io::Error::from)
     }
 }
 
@@ -50,7 +49,7 @@ impl RaftStateMachine<Types> for Machine {
     type SnapshotBuilder = Self;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
-        let position = self.0.position();
+        let position = self.0.view().position.clone();
         Ok((position.last_log_id, position.last_membership))
     }
 
@@ -65,17 +64,16 @@ impl RaftStateMachine<Types> for Machine {
                 EntryPayload::Normal(batch) => (batch, None),
                 EntryPayload::Membership(membership) => (Batch::default(), Some(membership)),
             };
-            let advance = |position: &mut Position| {
+            self.0.apply(batch, |position| {
                 position.last_log_id = id;
                 if let Some(membership) = membership {
                     position.last_membership = StoredMembership::new(id, membership);
                 }
-            };
-            self.0.apply(batch, advance).map_err(io::Error::other)?;
+            })?;
             if let Some(responder) = responder {
                 responder.send(());
             }
-            if self.0.unsaved_bytes() > MAX_UNSAVED_BYTES {
+            if self.0.view().unsaved_bytes > MAX_UNSAVED_BYTES {
                 self.blocking(Store::checkpoint).await?;
             }
         }

@@ -7,20 +7,18 @@ use std::{
 };
 
 use futures::future::join_all;
-use larder_protocol::{
-    Error, Result,
-    pb::{ProbeReply, Shortage},
-};
+use larder_protocol::pb::{ProbeReply, Shortage};
 use openraft::{BasicNode, ChangeMembers, RaftMetrics, async_runtime::WatchReceiver};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
-use super::{Replica, Types, ordinal, unavailable};
+use super::{Error, Replica, Result, not_leader, ordinal};
+use crate::storage::Types;
 
 const PAUSE: Duration = Duration::from_millis(250);
 const STEP_TIMEOUT: Duration = Duration::from_secs(10);
-const COMPLAINT_PAUSE: Duration = Duration::from_secs(20);
-pub(super) const HANDOVER_TIMEOUT: Duration = Duration::from_secs(2);
+const WARNING_PAUSE: Duration = Duration::from_secs(20);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many entries a member may be behind and still count as caught up.
 const MAX_LAG: u64 = 100;
 
@@ -29,7 +27,7 @@ type Others = BTreeMap<u64, ProbeReply>;
 type Change = ChangeMembers<u64, BasicNode>;
 
 /// Only the leader can tell.
-pub(super) fn is_caught_up(metrics: &RaftMetrics<Types>, member: u64) -> bool {
+fn is_caught_up(metrics: &RaftMetrics<Types>, member: u64) -> bool {
     let matched = metrics.replication.as_ref().and_then(|progress| *progress.get(&member)?);
     matched.is_some_and(|matched| Some(matched.index + MAX_LAG) >= metrics.last_log_index)
 }
@@ -37,17 +35,17 @@ pub(super) fn is_caught_up(metrics: &RaftMetrics<Types>, member: u64) -> bool {
 impl Replica {
     /// Runs for ever.
     pub async fn keep_membership(&self) {
-        let mut content_at = Instant::now();
+        let mut quiet_since = Instant::now();
         loop {
-            let hindrance = match timeout(STEP_TIMEOUT, self.step()).await {
+            let obstacle = match timeout(STEP_TIMEOUT, self.step()).await {
                 Ok(Ok(true)) => continue,
                 Ok(Ok(false)) => None,
-                Ok(Err(error)) => Some(error.message),
+                Ok(Err(error)) => Some(error.to_string()),
                 Err(_) => Some("a change of the membership waits for a majority".into()),
             };
-            if hindrance.is_none() || content_at.elapsed() >= COMPLAINT_PAUSE {
-                hindrance.inspect(|hindrance| warn!("{hindrance}"));
-                content_at = Instant::now();
+            if obstacle.is_none() || quiet_since.elapsed() >= WARNING_PAUSE {
+                obstacle.inspect(|obstacle| warn!("{obstacle}"));
+                quiet_since = Instant::now();
             }
             sleep(PAUSE).await;
         }
@@ -66,21 +64,21 @@ impl Replica {
         let in_step = is_voter && metrics.current_leader.is_some() && lag <= MAX_LAG;
         let others = if in_step && !metrics.state.is_leader() { Others::new() } else { self.probe_others().await };
         // A rolling restart must get past those who leave, and those who can join only when it is complete.
-        let excused = !wanted.contains_key(&self.config.id) || !is_voter && !self.all_agree(&others);
+        let exempt = !wanted.contains_key(&self.config.id) || !is_voter && !self.all_agree(&others);
         // The others can't count on one whose log has no room.
         let has_room = alone || self.shortage() < Shortage::Total;
-        self.config.ready.store(in_step && has_room || excused, Ordering::Relaxed);
+        self.config.ready.store(in_step && has_room || exempt, Ordering::Relaxed);
 
         if metrics.state.is_leader() {
             self.make_way_if_full(&metrics).await;
             let Some(change) = self.next_change(&metrics, &others)? else { return Ok(false) };
             info!(%change, "changing the masters' membership");
-            self.raft.change_membership(change, false).await.map_err(unavailable)?;
+            self.raft.change_membership(change, false).await.map_err(not_leader)?;
             return Ok(true);
         }
         if alone {
-            self.raft.trigger().elect(false).await.map_err(unavailable)?;
-        } else if !self.found(&others).await? {
+            self.raft.trigger().elect(false).await.map_err(not_leader)?;
+        } else if !self.bootstrap(&others).await? {
             let silent: Vec<_> =
                 wanted.keys().filter(|id| **id != self.config.id && !others.contains_key(id)).collect();
             let mut waiting =
@@ -88,24 +86,24 @@ impl Replica {
             if self.was_damaged && !is_voter {
                 waiting += ". Its own state was damaged; if that of most masters is, restore a backup";
             }
-            return if in_step || excused { Ok(false) } else { Err(Error::io(waiting)) };
+            return if in_step || exempt { Ok(false) } else { Err(Error::NoGroup(waiting)) };
         }
         let _ = self.raft.wait(Some(STEP_TIMEOUT)).current_leader(id, "a lone voter's election").await;
         Ok(true)
     }
 
     /// Only the lowest id founds a cluster, and only when every other wanted member says that it knows of none.
-    async fn found(&self, others: &Others) -> Result<bool> {
+    async fn bootstrap(&self, others: &Others) -> Result<bool> {
         let wanted = &self.config.peers;
         let Some((_, address)) = wanted.first_key_value().filter(|(first, _)| **first == self.config.id) else {
             return Ok(false);
         };
         let all_blank = others.len() + 1 == wanted.len() && others.values().all(|other| other.blank);
-        if !all_blank || self.was_damaged || self.raft.is_initialized().await.map_err(unavailable)? {
+        if !all_blank || self.was_damaged || self.raft.is_initialized().await.map_err(not_leader)? {
             return Ok(false);
         }
         info!("founding a new cluster");
-        self.raft.initialize(BTreeMap::from([(self.id, BasicNode::new(address))])).await.map_err(unavailable)?;
+        self.raft.initialize(BTreeMap::from([(self.id, BasicNode::new(address))])).await.map_err(not_leader)?;
         Ok(true)
     }
 
@@ -149,9 +147,8 @@ impl Replica {
         let (cluster, mut newcomers) = (self.cluster()?, BTreeMap::new());
         for (id, other) in others.iter().filter(|(_, other)| membership.get_node(&other.incarnation).is_none()) {
             if !other.cluster.is_empty() && other.cluster != cluster {
-                return Err(Error::io(format!(
-                    "master {id} has the state of another cluster; empty its folder to let it join"
-                )));
+                let why = format!("master {id} has the state of another cluster; empty its folder to let it join");
+                return Err(Error::NoGroup(why));
             }
             newcomers.insert(other.incarnation, BasicNode::new(&wanted[id]));
         }
@@ -163,14 +160,26 @@ impl Replica {
         Ok((goal.len() == wanted.len() && goal != voters).then_some(Change::ReplaceAllVoters(goal)))
     }
 
+    /// For the leader.
+    async fn make_way_if_full(&self, metrics: &RaftMetrics<Types>) {
+        let can_lead = |id: &u64| self.peers.shortages.of(*id) == Some(Shortage::None) && is_caught_up(metrics, *id);
+        if self.shortage() > Shortage::None
+            && let Some(successor) = metrics.membership_config.voter_ids().find(can_lead)
+            && self.raft.trigger().transfer_leader(successor).await.is_ok()
+        {
+            tracing::warn!("this master's disk is full, so another is to lead");
+            let _ = self.raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(successor, "a hand-over").await;
+        }
+    }
+
     /// Spares the others an election timeout when the leader stops on purpose.
     pub async fn hand_over(&self) {
         let metrics = self.raft.metrics().borrow_watched().clone();
         let progress = metrics.replication.unwrap_or_default();
         let others = metrics.membership_config.voter_ids().filter(|id| *id != self.id);
-        let Some(heir) = others.max_by_key(|id| progress.get(id).copied()) else { return };
-        if metrics.state.is_leader() && self.raft.trigger().transfer_leader(heir).await.is_ok() {
-            let _ = self.raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(heir, "a hand-over").await;
+        let Some(successor) = others.max_by_key(|id| progress.get(id).copied()) else { return };
+        if metrics.state.is_leader() && self.raft.trigger().transfer_leader(successor).await.is_ok() {
+            let _ = self.raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(successor, "a hand-over").await;
         }
     }
 }

@@ -1,56 +1,54 @@
 //! Replication. The log carries finished row changes, so followers never interpret a request.
 
 mod bounds;
+mod error;
 mod folder;
 #[cfg(any(test, clippy, fuzzing))]
 pub(crate) mod fuzz;
 mod journal;
 mod log;
 mod machine;
-pub mod membership;
+mod membership;
 mod network;
 mod segment;
-mod server;
 mod shortage;
-mod state_dir;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
-use larder_protocol::{Error, Result};
 use openraft::{SnapshotPolicy, async_runtime::WatchReceiver, impls::ProgressResponder};
 
 use self::{log::Log, machine::Machine, network::Peers};
 use crate::{
-    Config,
-    namespace::{
-        keys,
-        records::{self, Cluster},
-    },
-    storage::{Batch, Store, reserve::Reserve},
+    config::{Config, Limits},
+    storage::{self, Batch, Reserve, Rows, Store, Types, blocking},
 };
 
-openraft::declare_raft_types!(pub Types: D = Batch, R = ());
+pub use self::{error::*, machine::Snapshot, network::message};
+
+/// Finds the cluster's id in the rows, which mean nothing to this layer.
+pub type ClusterId = fn(&dyn Rows) -> storage::Result<String>;
 
 pub type Raft = openraft::Raft<Types, Machine>;
 /// One master's time as the leader.
-pub type Reign = openraft::type_config::alias::CommittedLeaderIdOf<Types>;
+pub type Term = openraft::type_config::alias::CommittedLeaderIdOf<Types>;
 type LogId = openraft::type_config::alias::LogIdOf<Types>;
 type Entry = openraft::type_config::alias::EntryOf<Types>;
-type Vote = openraft::type_config::alias::VoteOf<Types>;
+pub type Vote = openraft::type_config::alias::VoteOf<Types>;
 
 /// This master's part of the Raft group.
 pub struct Replica {
     pub config: Config,
     /// Its incarnation.
-    id: u64,
+    pub id: u64,
     pub raft: Raft,
     pub store: Arc<Store>,
     pub log: Log,
     reserve: Arc<Reserve>,
     /// It has given up damaged state, and so must never help to found a cluster.
-    was_damaged: bool,
+    pub was_damaged: bool,
+    cluster_id: ClusterId,
     peers: Peers,
 }
 
@@ -62,22 +60,15 @@ fn ordinal(incarnation: u64) -> u64 {
     incarnation % (1 << ORDINAL_BITS)
 }
 
-pub fn unavailable(cause: impl std::fmt::Display) -> Error {
-    Error::new(Error::UNAVAILABLE, format!("this master does not lead: {cause}"))
-}
-
 impl Replica {
-    pub async fn open(config: Config) -> Result<Self> {
+    pub async fn open(config: Config, limits: Limits, cluster_id: ClusterId) -> Result<Self> {
         if ordinal(config.id) != config.id {
-            return Err(Error::invalid(format!("a master's id must be below {}", 1 << ORDINAL_BITS)));
+            return Err(Error::IdTooLarge);
         }
         let (opening, id) = (config.clone(), rand::random::<u64>() << ORDINAL_BITS | config.id);
-        let (store, log, reserve, was_damaged) = tokio::task::spawn_blocking(move || {
-            let (store, log, reserve) = state_dir::open(&opening, id)?;
-            Ok((Arc::new(store), log, reserve, state_dir::has_given_up_state(&opening.dir)))
-        })
-        .await?
-        .map_err(|error: Error| error.context(format!("can't open the master's state in {}", config.dir.display())))?;
+        let open = move || folder::open(&opening, &limits, id).map(|it| (it, folder::was_given_up(&opening.dir)));
+        let opened = blocking(open).await?.map_err(|error| Error::Open(config.dir.clone(), error));
+        let ((store, log, reserve), was_damaged) = opened?;
 
         let settings = openraft::Config {
             cluster_name: "larder".into(),
@@ -95,30 +86,30 @@ impl Replica {
         let (id, peers) = (log.owner().await, Peers::new(&config));
         let raft = Raft::new(id, Arc::new(settings), peers.clone(), log.clone(), Machine(store.clone()))
             .await
-            .map_err(|error| Error::io(format!("can't start Raft from {}: {error}", config.dir.display())))?;
-        Ok(Self { config, id, raft, store, log, reserve, was_damaged, peers })
+            .map_err(|error| Error::NoGroup(format!("can't start Raft from {}: {error}", config.dir.display())))?;
+        Ok(Self { config, id, raft, store, log, reserve, was_damaged, cluster_id, peers })
     }
 
-    fn cluster(&self) -> Result<String> {
-        Ok(records::read::<Cluster>(&*self.store.view(), &keys::cluster())?.unwrap_or_default().id)
+    pub fn cluster(&self) -> Result<String> {
+        Ok((self.cluster_id)(&*self.store.view())?)
     }
 
     /// Returns once `batch` is committed and applied. On failure it may be all the same.
-    pub async fn commit(&self, reign: Reign, batch: Batch) -> Result<()> {
+    pub async fn commit(&self, term: Term, batch: Batch) -> Result<()> {
         let (responder, answer) = ProgressResponder::complete_only();
-        self.raft.write(batch).with_leader(reign).responder(responder).await.map_err(unavailable)?;
-        answer.await.map_err(unavailable)?.map(drop).map_err(unavailable)
+        self.raft.write(batch).with_leader(term).responder(responder).await.map_err(not_leader)?;
+        answer.await.map_err(not_leader)?.map(drop).map_err(not_leader)
     }
 
-    /// Fails unless `reign` lasted until some time after this call began.
-    pub async fn confirm(&self, reign: Reign) -> Result<()> {
+    /// Fails unless `term` lasted until some time after this call began.
+    pub async fn confirm(&self, term: Term) -> Result<()> {
         if self.voters() > 1 {
-            self.raft.ensure_linearizable(openraft::ReadPolicy::ReadIndex).await.map_err(unavailable)?;
+            self.raft.ensure_linearizable(openraft::ReadPolicy::ReadIndex).await.map_err(not_leader)?;
         }
-        if self.reign() == Some(reign) { Ok(()) } else { Err(unavailable("another was elected")) }
+        if self.term() == Some(term) { Ok(()) } else { Err(not_leader("another was elected")) }
     }
 
-    pub fn reign(&self) -> Option<Reign> {
+    pub fn term(&self) -> Option<Term> {
         let metrics = self.raft.server_metrics();
         let metrics = metrics.borrow_watched();
         metrics.state.is_leader().then_some(metrics.vote.leader_id)
@@ -148,16 +139,15 @@ impl Replica {
         let store = self.store.clone();
         // Not the live position, as Raft's worker may still be applying entries.
         let save = move || store.checkpoint().and_then(|()| store.saved()).map(|(position, _)| position.last_log_id);
-        let saved = tokio::task::spawn_blocking(save);
-        let closed = match saved.await? {
+        let closed = match blocking(save).await? {
             // Then no damage to a lone master's log can keep it from starting.
             Ok(Some(last)) if alone => self.log.purge_at_close(last).await,
             Ok(Some(_)) => self.log.sync_with_bounds().await,
             saved => saved.map(drop),
         };
         let store = self.store.clone();
-        tokio::task::spawn_blocking(move || store.close()).await?;
+        blocking(move || store.close()).await?;
         // On a full disk the rows stay in the log.
-        if self.reserve.has_given_up() { synced } else { closed.and(synced) }
+        if self.reserve.has_given_up() { synced } else { closed.map_err(Error::from).and(synced) }
     }
 }

@@ -25,15 +25,10 @@ use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
 use tonic::{Response, Status, transport::Channel};
 
-use super::{
-    Types, Vote,
-    machine::{Snapshot, SnapshotRows},
-    ordinal,
-    shortage::Reports,
-};
+use super::{Snapshot, Vote, machine::SnapshotRows, ordinal, shortage::Reports};
 use crate::{
-    Config,
-    storage::{codec, dump},
+    config::Config,
+    storage::{Types, codec, dump},
 };
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -96,12 +91,13 @@ pub fn message(to: u64, value: &impl Serialize) -> RaftMessage {
 impl Peer {
     async fn call<T: DeserializeOwned, F: Future<Output = Result<Response<RaftMessage>, Status>>>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         send: impl FnOnce(ReplicaClient<Channel>) -> F,
     ) -> Result<T, Unreachable<Types>> {
         let answer = async {
-            let reply = tokio::time::timeout(patience, send(self.peers.client(&self.address)?)).await;
-            codec::decode(&reply.map_err(|_| Error::io("timed out"))??.into_inner().body)
+            let reply = tokio::time::timeout(timeout, send(self.peers.client(&self.address)?)).await;
+            let reply = reply.map_err(|_| Error::io("timed out"))??;
+            codec::decode(&reply.get_ref().body).map_err(|error| Error::io(error.to_string()))
         };
         answer.await.map_err(|error| Unreachable::new(&error.context(&self.address)))
     }

@@ -3,18 +3,14 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use larder_protocol::{
-    Error, Result,
     disk::STEP,
     pb::{Shortage, mutate_request::Change},
 };
-use openraft::{RaftMetrics, async_runtime::WatchReceiver};
+use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{
-    Replica, Types,
-    membership::{HANDOVER_TIMEOUT, is_caught_up},
-};
+use super::{Error, Replica, Result};
 
 /// A follower that has not answered a heartbeat for this long is not counted on.
 const REPORT_LIFE: Duration = Duration::from_secs(2);
@@ -30,7 +26,7 @@ impl Reports {
         all.insert(member, (shortage, Instant::now()));
     }
 
-    fn of(&self, member: u64) -> Option<Shortage> {
+    pub fn of(&self, member: u64) -> Option<Shortage> {
         self.0.lock().get(&member).filter(|(_, at)| at.elapsed() < REPORT_LIFE).map(|(shortage, _)| *shortage)
     }
 }
@@ -63,7 +59,7 @@ impl Replica {
         }
         let folder = format!("the master's folder {}", self.config.dir.display());
         let whose = if own >= limit { &folder } else { "most masters" };
-        Err(Error::new(libc::ENOSPC, format!("the disk of {whose} is full; make room there")))
+        Err(Error::DiskFull(whose.to_owned()))
     }
 
     /// Finishing a file and removing one are how users make room, so those go on for longest.
@@ -72,18 +68,6 @@ impl Replica {
             Change::Sync(_) => Ok(()),
             Change::Publish(_) | Change::Remove(_) => self.refuse_from(Shortage::Total),
             _ => self.refuse_from(Shortage::Mild),
-        }
-    }
-
-    /// For the leader.
-    pub(super) async fn make_way_if_full(&self, metrics: &RaftMetrics<Types>) {
-        let can_lead = |id: &u64| self.peers.shortages.of(*id) == Some(Shortage::None) && is_caught_up(metrics, *id);
-        if self.shortage() > Shortage::None
-            && let Some(heir) = metrics.membership_config.voter_ids().find(can_lead)
-            && self.raft.trigger().transfer_leader(heir).await.is_ok()
-        {
-            tracing::warn!("this master's disk is full, so another is to lead");
-            let _ = self.raft.wait(Some(HANDOVER_TIMEOUT)).current_leader(heir, "a hand-over").await;
         }
     }
 }

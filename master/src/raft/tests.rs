@@ -7,8 +7,11 @@ use openraft::{
 };
 use tempfile::TempDir;
 
-use super::{Entry, LogId, Machine, Reign, Types, Vote, log::Log};
-use crate::storage::{Batch, Changes, Store, damage::is_damage};
+use super::{Entry, LogId, Machine, Term, Vote, log::Log};
+use crate::{
+    storage::{Batch, Changes, Store, Types},
+    tests::LIMITS,
+};
 
 struct OnDisk;
 
@@ -27,7 +30,7 @@ async fn storage_passes_openrafts_suite() {
 }
 
 fn id(term: u64, index: u64) -> LogId {
-    LogId::new(Reign { term, node_id: 0 }, index)
+    LogId::new(Term { term, node_id: 0 }, index)
 }
 
 fn entry(log_id: LogId, bytes: usize) -> Entry {
@@ -57,7 +60,7 @@ async fn the_log_is_compacted_and_reopens_as_it_was() {
     assert_eq!(ids(&mut log).await, [id(1, 27), id(2, 28)]);
     assert_eq!(log.read_vote().await.unwrap(), Some(Vote::new(2, 0)));
     assert_eq!(log.get_log_state().await.unwrap().last_purged_log_id, Some(id(1, 26)));
-    assert!(Log::open(dir.path(), 1, Arc::default()).err().unwrap().message.contains("belongs to master 0"));
+    assert!(Log::open(dir.path(), 1, Arc::default()).err().unwrap().to_string().contains("belongs to master 0"));
 }
 
 /// Eight synced entries of which the first two are purged, and then two more that a lone master has not synced.
@@ -92,7 +95,7 @@ impl Written {
     }
 
     /// The indexes of the entries that a segment of these bytes gives.
-    async fn open(&self, bytes: &[u8]) -> larder_protocol::Result<Vec<u64>> {
+    async fn open(&self, bytes: &[u8]) -> crate::storage::Result<Vec<u64>> {
         fs::write(&self.path, bytes).unwrap();
         fs::write(self.dir.path().join("bounds"), &self.bounds).unwrap();
         let mut log = Log::open(self.dir.path(), 0, Arc::default())?;
@@ -102,7 +105,7 @@ impl Written {
 
     async fn assert_refused(&self, bytes: &[u8]) {
         let error = self.open(bytes).await.unwrap_err();
-        assert!(is_damage(&error) && error.message.contains(self.path.to_str().unwrap()), "{error}");
+        assert!(error.is_damage() && error.to_string().contains(self.path.to_str().unwrap()), "{error}");
         assert_eq!(fs::read(&self.path).unwrap(), bytes);
     }
 }
@@ -149,7 +152,7 @@ async fn wider_damage_to_what_was_synced_is_refused_unless_that_is_no_longer_nee
         log.assert_refused(&log.whole[..length]).await;
     }
     fs::remove_file(&log.path).unwrap();
-    assert!(is_damage(&Log::open(log.dir.path(), 0, Arc::default()).err().unwrap()));
+    assert!(Log::open(log.dir.path(), 0, Arc::default()).err().unwrap().is_damage());
 }
 
 #[tokio::test]
@@ -172,7 +175,7 @@ async fn an_entry_that_is_damaged_while_the_log_is_open_is_not_handed_out() {
 async fn what_is_applied_during_the_last_checkpoint_is_not_purged() {
     let dir = tempfile::tempdir().unwrap();
     let config = crate::Config::single(dir.path().into(), format!("unix:{}/socket", dir.path().display()));
-    let replica = Arc::new(super::Replica::open(config.clone()).await.unwrap());
+    let replica = Arc::new(super::Replica::open(config.clone(), LIMITS, crate::namespace::cluster_id).await.unwrap());
     let members = std::collections::BTreeMap::from([(replica.id, openraft::BasicNode::new("a"))]);
     replica.raft.initialize(members).await.unwrap();
     replica.raft.wait(None).applied_index_at_least(Some(1), "it leads").await.unwrap();
@@ -186,5 +189,6 @@ async fn what_is_applied_during_the_last_checkpoint_is_not_purged() {
     replica.close().await.unwrap();
     drop(running);
     worker.join().unwrap();
-    assert_eq!(tokio::task::spawn_blocking(move || super::state_dir::open(&config, 0).err()).await.unwrap(), None);
+    let reopen = move || super::folder::open(&config, &LIMITS, 0).err().map(|error| error.to_string());
+    assert_eq!(tokio::task::spawn_blocking(reopen).await.unwrap(), None);
 }

@@ -18,22 +18,18 @@ pub struct Checksums {
     /// By page; 0 for one that has not been seen.
     sums: Vec<u32>,
     unsaved: BTreeSet<usize>,
-    /// redb has verified, or is verifying, every page that is in use.
-    learning: bool,
+    /// Otherwise they are learnt, because redb has verified, or is verifying, every page that is in use.
+    from_file: bool,
 }
 
 /// Part of what is to be saved, with its offset.
 pub type Chunk = (u64, Vec<u8>);
 
 impl Checksums {
-    pub fn empty() -> Self {
-        Self { learning: true, ..Self::default() }
-    }
-
     pub fn read(path: &Path) -> Option<Self> {
         let bytes = std::fs::read(path).ok()?;
         let sums = bytes.strip_prefix(MAGIC)?.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
-        Some(Self { sums, ..Self::default() })
+        Some(Self { sums, from_file: true, ..Self::default() })
     }
 
     pub fn set(&mut self, page: usize, sum: u32) {
@@ -46,7 +42,7 @@ impl Checksums {
     }
 
     pub fn matches(&mut self, page: usize, sum: u32) -> bool {
-        if self.learning && self.sums.get(page).is_none_or(|known| *known == 0) {
+        if !self.from_file && self.sums.get(page).is_none_or(|known| *known == 0) {
             self.set(page, sum);
         }
         self.sums.get(page) == Some(&sum)

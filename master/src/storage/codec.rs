@@ -1,9 +1,16 @@
-//! How Raft's types are written, and the checksummed frame that files are made of.
+//! How row changes and Raft's types are written, and the checksummed frame that files are made of.
 
-use std::io::{self, Read};
+use std::{
+    fmt,
+    io::{self, Read},
+    sync::Arc,
+};
 
-use larder_protocol::{Error, Result};
+use bytes::Bytes;
+use prost::Message;
 use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Changes, Error, Result};
 
 /// A length and a checksum.
 pub const FRAME_HEADER: usize = 8;
@@ -13,12 +20,15 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes).map_err(|error| Error::io(format!("a Raft record can't be decoded: {error}")))
+    postcard::from_bytes(bytes).map_err(|error| Error::Undecodable("a Raft record can't be decoded", Arc::new(error)))
 }
 
 pub fn frame(value: &impl Serialize) -> Vec<u8> {
-    let body = encode(value);
-    [&(body.len() as u32).to_le_bytes()[..], &crc_fast::crc32_iscsi(&body).to_le_bytes(), &body].concat()
+    frame_of(&encode(value))
+}
+
+pub fn frame_of(body: &[u8]) -> Vec<u8> {
+    [&(body.len() as u32).to_le_bytes()[..], &crc_fast::crc32_iscsi(body).to_le_bytes(), body].concat()
 }
 
 /// The length of the body, its checksum, and all that follows the header.
@@ -28,6 +38,7 @@ fn split(frame: &[u8]) -> Option<(u32, u32, &[u8])> {
     Some((u32::from_le_bytes(*length), u32::from_le_bytes(*checksum), rest))
 }
 
+/// A power cut can leave zeros, and the checksum of nothing is zero too.
 fn sound(length: u32, checksum: u32, rest: &[u8]) -> Option<&[u8]> {
     rest.get(..length as usize).filter(|body| !body.is_empty() && crc_fast::crc32_iscsi(body) == checksum)
 }
@@ -58,20 +69,75 @@ pub fn flipped_bit(bytes: &[u8]) -> Option<usize> {
 }
 
 /// The next frame's body, or `None` if no whole and sound frame follows.
-pub fn unframe(input: &mut impl Read, max: usize) -> io::Result<Option<Vec<u8>>> {
-    let mut fill = |buffer: &mut [u8]| match input.read_exact(buffer) {
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
-        result => result.map(|()| true),
-    };
-    let (mut length, mut checksum) = ([0; 4], [0; 4]);
-    if !fill(&mut length)? || !fill(&mut checksum)? {
-        return Ok(None);
+pub fn unframe(input: &mut impl Read, max: u32) -> io::Result<Option<Vec<u8>>> {
+    let mut frame = Vec::new();
+    input.by_ref().take(FRAME_HEADER as u64).read_to_end(&mut frame)?;
+    let length = split(&frame).map(|(length, ..)| length).filter(|length| *length <= max);
+    input.by_ref().take(length.unwrap_or(0).into()).read_to_end(&mut frame)?;
+    Ok(body(&frame).map(<[u8]>::to_vec))
+}
+
+/// The payload of a log entry: row changes. Batches are joined by concatenation, and the later change to a key wins.
+#[derive(Clone, Default)]
+pub struct Batch(Vec<u8>);
+
+#[derive(Message)]
+struct Writes {
+    #[prost(message, repeated, tag = "1")]
+    writes: Vec<Write>,
+}
+
+#[derive(Message)]
+struct Write {
+    #[prost(bytes = "bytes", tag = "1")]
+    key: Bytes,
+    #[prost(bytes = "bytes", optional, tag = "2")]
+    value: Option<Bytes>,
+}
+
+impl Batch {
+    pub fn of(changes: &Changes) -> Self {
+        let mut batch = Self::default();
+        batch.extend(changes);
+        batch
     }
-    // A power cut can leave zeros, and the checksum of nothing is zero too.
-    let length = u32::from_le_bytes(length) as usize;
-    if length == 0 || length > max {
-        return Ok(None);
+
+    pub fn extend(&mut self, changes: &Changes) {
+        let writes = changes.iter().map(|(key, value)| Write { key: key.clone(), value: value.clone() }).collect();
+        Writes { writes }.encode(&mut self.0).expect("a Vec grows");
     }
-    let mut body = vec![0; length];
-    Ok((fill(&mut body)? && crc_fast::crc32_iscsi(&body) == u32::from_le_bytes(checksum)).then_some(body))
+
+    pub fn bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn into_changes(self) -> Result<impl Iterator<Item = (Bytes, Option<Bytes>)>> {
+        let Writes { writes } = Writes::decode(Bytes::from(self.0))
+            .map_err(|error| Error::Undecodable("a log entry can't be decoded", Arc::new(error)))?;
+        Ok(writes.into_iter().map(|write| (write.key, write.value)))
+    }
+}
+
+impl fmt::Debug for Batch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl fmt::Display for Batch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} bytes", self.0.len())
+    }
+}
+
+impl serde::Serialize for Batch {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Batch {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&[u8]>::deserialize(deserializer).map(|bytes| Self(bytes.to_vec()))
+    }
 }

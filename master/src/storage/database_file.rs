@@ -15,19 +15,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use larder_protocol::{Error, disk::is_at};
+use larder_protocol::disk::is_at;
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend, backends::FileBackend};
 
 use super::{
+    Error, PAUSE, Reserve, Result,
     checksums::{self, Checksums, PAGE},
-    damage::damaged,
-    reserve::{PAUSE, Reserve},
-    waiting::read_at,
+    read_at,
 };
 
 /// How long a start waits for room, which a cache on the same disk makes by evicting.
-const START_PATIENCE: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Only threads that may block write to it.
 #[derive(Debug, Clone)]
@@ -61,7 +60,7 @@ fn checksums_path(database: &Path) -> PathBuf {
 impl DatabaseFile {
     /// For a database that redb is about to verify whole.
     pub fn unverified(path: &Path) -> io::Result<Self> {
-        Self::new(path, Checksums::empty())
+        Self::new(path, Checksums::default())
     }
 
     /// `None` unless there are checksums, and they are those of this file's header.
@@ -125,7 +124,7 @@ impl DatabaseFile {
         loop {
             // The log has all that a checkpoint is saving, so only a start can't do without.
             match if starting { reserve.spend_on(&mut write) } else { reserve.share_with(&mut write) } {
-                Err(error) if reserve.is_worth_waiting(&error) && !(starting && began.elapsed() > START_PATIENCE) => {
+                Err(error) if reserve.is_worth_waiting(&error) && !(starting && began.elapsed() > START_TIMEOUT) => {
                     std::thread::sleep(PAUSE);
                 }
                 written => return Ok(written?),
@@ -143,7 +142,7 @@ impl DatabaseFile {
             // This has the next start verify the whole database.
             let _ = std::fs::remove_file(checksums_path(&self.0.path));
         }
-        let damage = self.0.damage.get_or_init(|| damaged(&self.0.path, how));
+        let damage = self.0.damage.get_or_init(|| Error::damaged(&self.0.path, how));
         io::Error::new(io::ErrorKind::InvalidData, damage.clone()).into()
     }
 
@@ -179,9 +178,8 @@ impl StorageBackend for DatabaseFile {
             }
             read => read?,
         }
-        if let Some((page, _)) =
-            checksums::of_pages(offset, out).find(|(page, sum)| !self.0.checksums.lock().matches(*page, *sum))
-        {
+        let has_changed = |&(page, sum): &(usize, u32)| !self.0.checksums.lock().matches(page, sum);
+        if let Some((page, _)) = checksums::of_pages(offset, out).find(has_changed) {
             return Err(self.note_damage(format_args!("page {page} has changed")));
         }
         self.show_deferred(offset, out);

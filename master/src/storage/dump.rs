@@ -4,21 +4,20 @@
 
 use std::{
     fs::File,
-    io::{BufReader, Read, Seek},
+    io::{self, BufReader, Read, Seek},
     path::Path,
 };
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
-use larder_protocol::{Error, Result};
 use tokio::{io::AsyncWriteExt, sync::mpsc};
 
-use super::{Batch, Changes, Row, codec};
+use super::{Batch, Changes, Error, Result, Row, blocking, codec};
 
 const MAGIC: &[u8] = b"larder-dump\n";
 const FORMAT: u8 = 1;
 const FRAME_BYTES: usize = 512 << 10;
-const MAX_FRAME_BYTES: usize = 8 << 20;
+const MAX_FRAME_BYTES: u32 = 8 << 20;
 
 /// Encodes on a thread of its own, a little ahead of the reader.
 pub fn encode(
@@ -28,9 +27,9 @@ pub fn encode(
     tokio::task::spawn_blocking(move || {
         let mut more = sender.blocking_send(Ok([MAGIC, &[FORMAT]].concat().into())).is_ok();
         while more {
-            let frame = next_frame(&mut rows);
-            more = matches!(frame, Ok((_, true)));
-            more &= sender.blocking_send(frame.map(|(bytes, _)| bytes)).is_ok();
+            let slice = next_slice(&mut rows);
+            more = slice.as_ref().is_ok_and(|changes| !changes.is_empty());
+            more &= sender.blocking_send(slice.map(|changes| codec::frame(&Batch::of(&changes)).into())).is_ok();
         }
     });
     futures::stream::poll_fn(move |context| receiver.poll_recv(context))
@@ -48,17 +47,13 @@ pub fn next_slice(rows: &mut impl Iterator<Item = Result<Row>>) -> Result<Change
     Ok(changes)
 }
 
-/// Also says whether another follows.
-fn next_frame(rows: &mut impl Iterator<Item = Result<Row>>) -> Result<(Bytes, bool)> {
-    let (changes, mut batch) = (next_slice(rows)?, Batch::default());
-    batch.extend(&changes);
-    Ok((codec::frame(&batch).into(), !changes.is_empty()))
-}
-
 /// Collects a dump in a nameless file in `dir`.
-pub async fn spool(dir: &Path, mut pieces: impl Stream<Item = Result<Bytes>> + Unpin) -> Result<File> {
+pub async fn spool<E: From<io::Error>>(
+    dir: &Path,
+    mut pieces: impl Stream<Item = Result<Bytes, E>> + Unpin,
+) -> Result<File, E> {
     let dir = dir.to_owned();
-    let mut file = tokio::fs::File::from_std(tokio::task::spawn_blocking(|| tempfile::tempfile_in(dir)).await??);
+    let mut file = tokio::fs::File::from_std(blocking(|| tempfile::tempfile_in(dir)).await.map_err(io::Error::from)??);
     while let Some(piece) = pieces.next().await {
         file.write_all(&piece?).await?;
     }
@@ -68,11 +63,7 @@ pub async fn spool(dir: &Path, mut pieces: impl Stream<Item = Result<Bytes>> + U
 
 /// The rows of a spooled dump, once all of it has been found sound. Reading them blocks.
 pub async fn verified(file: File) -> Result<impl Iterator<Item = Result<Row>> + Send + use<>> {
-    tokio::task::spawn_blocking(|| {
-        decode(file.try_clone()?)?.try_for_each(|row| row.map(drop))?;
-        decode(file)
-    })
-    .await?
+    blocking(|| decode(file.try_clone()?)?.try_for_each(|row| row.map(drop)).and_then(|()| decode(file))).await?
 }
 
 fn decode(mut file: File) -> Result<impl Iterator<Item = Result<Row>> + Send + use<>> {
@@ -80,29 +71,23 @@ fn decode(mut file: File) -> Result<impl Iterator<Item = Result<Row>> + Send + u
     let mut input = BufReader::new(file);
     let mut header = [0; MAGIC.len() + 1];
     if input.read_exact(&mut header).is_err() || !header.starts_with(MAGIC) {
-        return Err(Error::invalid("this is not a Larder backup"));
+        return Err(Error::BadBackup("this is not a Larder backup"));
     }
     if header[MAGIC.len()] != FORMAT {
-        return Err(Error::invalid("a newer version of Larder made this backup; restore it with that version"));
+        return Err(Error::BadBackup("a newer version of Larder made this backup; restore it with that version"));
     }
-    let mut rows = Vec::new().into_iter();
     let mut ended = false;
-    Ok(std::iter::from_fn(move || {
-        if rows.len() == 0 && !ended {
-            let frame = read_frame(&mut input);
-            ended = frame.as_ref().map_or(true, Vec::is_empty);
-            match frame {
-                Ok(frame) => rows = frame.into_iter(),
-                Err(error) => return Some(Err(error)),
-            }
-        }
-        rows.next().map(Ok)
-    }))
+    let frames = std::iter::from_fn(move || {
+        let frame = (!ended).then(|| read_frame(&mut input))?;
+        ended = frame.as_ref().map_or(true, Vec::is_empty);
+        Some(frame.map_or_else(|error| vec![Err(error)], |rows| rows.into_iter().map(Ok).collect()))
+    });
+    Ok(frames.flatten())
 }
 
 fn read_frame(input: &mut impl Read) -> Result<Vec<Row>> {
     let body = codec::unframe(input, MAX_FRAME_BYTES)?;
-    let batch: Batch = codec::decode(&body.ok_or_else(|| Error::invalid("the backup is damaged or cut short"))?)?;
+    let batch: Batch = codec::decode(&body.ok_or(Error::BadBackup("the backup is damaged or cut short"))?)?;
     Ok(batch.into_changes()?.filter_map(|(key, value)| Some((key, value?))).collect())
 }
 

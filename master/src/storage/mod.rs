@@ -1,21 +1,25 @@
 //! Ordered rows of bytes: what the namespace is written in, and all that Raft replicates.
 
-mod batch;
 mod checksums;
 pub mod codec;
-pub mod damage;
 mod database_file;
 pub mod dump;
-pub mod reserve;
+mod error;
+mod reserve;
 mod store;
-pub mod waiting;
+mod waiting;
 
-use std::{collections::BTreeMap, iter::Peekable, ops::Bound};
+use std::{collections::BTreeMap, ops::Bound};
 
-pub use batch::Batch;
 use bytes::Bytes;
-use larder_protocol::Result;
+
+pub use codec::Batch;
+pub use error::{Error, Result};
+pub use reserve::{PAUSE, Reserve};
 pub use store::{Position, Store};
+pub use waiting::{Lock, block_in_place, blocking, read_at};
+
+openraft::declare_raft_types!(pub Types: D = Batch, R = ());
 
 pub type Row = (Bytes, Bytes);
 pub type Scan<'a> = Box<dyn Iterator<Item = Result<Row>> + 'a>;
@@ -47,7 +51,7 @@ impl Rows for Layered<'_> {
 /// Merges the part of `changes` in `from..to` into a scan of the same range.
 pub fn overlay<'a>(changes: &'a Changes, from: &[u8], to: &[u8], below: Scan<'a>) -> Scan<'a> {
     let mut above = changes.range::<[u8], _>((Bound::Included(from), Bound::Excluded(to))).peekable();
-    let mut below: Peekable<Scan<'a>> = below.peekable();
+    let mut below = below.peekable();
     Box::new(std::iter::from_fn(move || {
         loop {
             let Some((key, _)) = above.peek() else { return below.next() };
@@ -62,15 +66,4 @@ pub fn overlay<'a>(changes: &'a Changes, from: &[u8], to: &[u8], below: Scan<'a>
             }
         }
     }))
-}
-
-#[cfg(test)]
-impl Rows for Changes {
-    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(BTreeMap::get(self, key).cloned().flatten())
-    }
-
-    fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
-        overlay(self, from, to, Box::new(std::iter::empty()))
-    }
 }

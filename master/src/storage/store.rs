@@ -6,25 +6,18 @@
 use std::{path::Path, sync::Arc};
 
 use bytes::Bytes;
-use larder_protocol::{Error, Result};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{
-    Batch, Changes, Row, Rows, Scan, codec,
-    damage::{damaged, is_damage},
-    database_file::DatabaseFile,
-    overlay,
-    reserve::Reserve,
-    waiting::{BRIEF, aside},
+    Batch, Changes, Error, Reserve, Result, Row, Rows, Scan, Types, block_in_place, codec, database_file::DatabaseFile,
+    overlay, waiting::BRIEF,
 };
-use crate::raft::Types;
+use crate::config::Limits;
 
 const FORMAT: u8 = 1;
 /// The page cache is behind it, so a miss costs little. In local mode this shares a process with the cache node.
 const CACHE_BYTES: usize = 32 << 20;
-/// A database up to this size is verified whole at each start, and a larger one as it is read.
-const VERIFIED_AT_START: u64 = if cfg!(test) { 2 << 20 } else { 64 << 20 };
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 const HEADER: TableDefinition<&str, &[u8]> = TableDefinition::new("header");
 
@@ -46,31 +39,24 @@ pub struct Layers {
     /// Being written by a checkpoint.
     frozen: Arc<Changes>,
     table: Option<Table>,
-    position: Position,
-    unsaved_bytes: usize,
+    pub position: Position,
+    pub unsaved_bytes: usize,
 }
 
 fn failed(error: impl Into<redb::Error>) -> Error {
-    let error = error.into();
-    // The master is about to stop, and the call is worth repeating with its successor.
-    let fatal = matches!(error, redb::Error::Io(_) | redb::Error::PreviousIo);
-    Error::new(if fatal { Error::UNAVAILABLE } else { libc::EIO }, format!("the master's database failed: {error}"))
+    Error::Database(Arc::new(error.into()))
 }
 
-fn closed() -> Error {
-    Error::new(Error::UNAVAILABLE, "this master is stopping")
+fn owned_row(key: &[u8], value: &[u8]) -> Row {
+    (Bytes::copy_from_slice(key), Bytes::copy_from_slice(value))
 }
 
 impl Store {
-    #[cfg(test)]
-    pub fn open(path: &Path) -> Result<Self> {
-        Self::open_if(path, Arc::default(), |_| Ok(())).map(|(store, ())| store)
-    }
-
     /// The file is locked while `approve` runs, and is changed only if it is sound and that succeeds.
     pub fn open_if<T>(
         path: &Path,
         reserve: Arc<Reserve>,
+        limits: &Limits,
         approve: impl FnOnce(&Position) -> Result<T>,
     ) -> Result<(Self, T)> {
         // Made under another name, because a crash while a database is being made leaves one that can't be opened.
@@ -80,10 +66,10 @@ impl Store {
             drop(Database::create(&draft).map_err(failed)?);
             std::fs::rename(&draft, path)?;
         }
-        let is_large = path.metadata()?.len() > VERIFIED_AT_START;
+        let is_large = path.metadata()?.len() > limits.verified_at_start;
         let quick = is_large.then(|| DatabaseFile::with_saved_checksums(path)).flatten();
         let (file, database, position) = match quick.map(|file| load(path, file, false)) {
-            Some(loaded) if !loaded.as_ref().is_err_and(is_damage) => loaded?,
+            Some(loaded) if !loaded.as_ref().is_err_and(Error::is_damage) => loaded?,
             _ => load(path, DatabaseFile::unverified(path)?, true)?,
         };
         let approved = approve(&position.clone().unwrap_or_default())?;
@@ -91,12 +77,9 @@ impl Store {
         if position.is_none() {
             save(&database, &Position::default(), |write| write.open_table(ROWS).map(drop).map_err(failed))?;
         }
-        let layers =
-            Layers { table: Some(table(&database)?), position: position.unwrap_or_default(), ..Layers::default() };
-        Ok((
-            Self { database: Mutex::new(Some(database)), layers: RwLock::new(layers), file: Mutex::new(file), reserve },
-            approved,
-        ))
+        let (table, position) = (Some(table(&database)?), position.unwrap_or_default());
+        let layers = RwLock::new(Layers { table, position, ..Layers::default() });
+        Ok((Self { database: Mutex::new(Some(database)), layers, file: Mutex::new(file), reserve }, approved))
     }
 
     /// False if its file has been deleted. Blocks.
@@ -112,7 +95,7 @@ impl Store {
         if old.is_in_place() {
             return Ok(());
         }
-        slot.as_ref().ok_or_else(closed)?;
+        slot.as_ref().ok_or(Error::Closed)?;
         old.copy_back()?;
         let open = || -> Result<_> {
             let (file, database, _) = load(old.path(), DatabaseFile::unverified(old.path())?, true)?;
@@ -133,21 +116,13 @@ impl Store {
 
     /// Holds up `apply`, so drop it soon.
     pub fn view(&self) -> RwLockReadGuard<'_, Layers> {
-        self.layers.try_read_for(BRIEF).unwrap_or_else(|| aside(|| self.layers.read()))
-    }
-
-    pub fn position(&self) -> Position {
-        self.view().position.clone()
-    }
-
-    pub fn unsaved_bytes(&self) -> usize {
-        self.view().unsaved_bytes
+        self.layers.try_read_for(BRIEF).unwrap_or_else(|| block_in_place(|| self.layers.read()))
     }
 
     pub fn apply(&self, batch: Batch, advance: impl FnOnce(&mut Position)) -> Result<()> {
         let bytes = batch.bytes();
         let changes = batch.into_changes()?;
-        let mut layers = self.layers.try_write_for(BRIEF).unwrap_or_else(|| aside(|| self.layers.write()));
+        let mut layers = self.layers.try_write_for(BRIEF).unwrap_or_else(|| block_in_place(|| self.layers.write()));
         layers.recent.extend(changes);
         layers.unsaved_bytes += bytes;
         advance(&mut layers.position);
@@ -157,7 +132,7 @@ impl Store {
     /// Makes all that has been applied durable. Blocks.
     pub fn checkpoint(&self) -> Result<()> {
         let mut slot = self.database.lock();
-        let database = slot.as_ref().ok_or_else(closed)?;
+        let database = slot.as_ref().ok_or(Error::Closed)?;
         let (frozen, position) = {
             let mut layers = self.layers.write();
             layers.frozen = Arc::new(std::mem::take(&mut layers.recent));
@@ -181,24 +156,20 @@ impl Store {
     /// The last checkpoint, which later changes don't disturb. Blocks.
     pub fn saved(&self) -> Result<(Position, impl Iterator<Item = Result<Row>> + Send + use<>)> {
         let slot = self.database.lock();
-        let database = slot.as_ref().ok_or_else(closed)?;
-        let rows = table(database)?.range_owned(..).map_err(failed)?.map(|row| {
-            let (key, value) = row.map_err(failed)?;
-            Ok((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value())))
-        });
+        let database = slot.as_ref().ok_or(Error::Closed)?;
+        let rows = table(database)?.range_owned(..).map_err(failed)?;
+        let rows = rows.map(|row| row.map(|(key, value)| owned_row(key.value(), value.value())).map_err(failed));
         Ok((read_position(database)?.unwrap_or_default(), rows))
     }
 
     /// Replaces everything, atomically. Blocks.
     pub fn replace(&self, position: Position, mut rows: impl Iterator<Item = Result<Row>>) -> Result<()> {
         let slot = self.database.lock();
-        let database = slot.as_ref().ok_or_else(closed)?;
+        let database = slot.as_ref().ok_or(Error::Closed)?;
         save(database, &position, |write| {
             write.delete_table(ROWS).map_err(failed)?;
             let mut table = write.open_table(ROWS).map_err(failed)?;
-            rows.try_for_each(|row| {
-                row.and_then(|(key, value)| table.insert(&key[..], &value[..]).map(drop).map_err(failed))
-            })
+            rows.try_for_each(|row| row.and_then(|(key, value)| table.insert(&*key, &*value).map(drop).map_err(failed)))
         })?;
         *self.layers.write() = Layers { table: Some(table(database)?), position, ..Layers::default() };
         Ok(())
@@ -216,13 +187,12 @@ fn load(path: &Path, file: DatabaseFile, verify: bool) -> Result<(DatabaseFile, 
     let mut builder = Database::builder();
     builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(verify);
     let loaded = builder.create_with_backend(file.clone()).map_err(|error| match error.into() {
-        redb::Error::DatabaseAlreadyOpen => Error::new(libc::EBUSY, "another master is using it"),
-        redb::Error::Io(error) if error.raw_os_error().is_some() => Error::from(error).context(path.display()),
-        error => damaged(path, error),
+        redb::Error::DatabaseAlreadyOpen => Error::InUse,
+        redb::Error::Io(error) if error.raw_os_error().is_some() => Error::File(path.into(), error.into()),
+        error => Error::damaged(path, error),
     });
-    let loaded = loaded.and_then(|database| Ok((file.clone(), read_position(&database)?, database)));
-    let (file, position, database) = loaded.map_err(|error| file.damage().unwrap_or(error))?;
-    Ok((file, database, position))
+    let loaded = loaded.and_then(|database| read_position(&database).map(|it| (file.clone(), database, it)));
+    loaded.map_err(|error| file.damage().unwrap_or(error))
 }
 
 fn table(database: &Database) -> Result<Table> {
@@ -237,7 +207,7 @@ fn read_position(database: &impl ReadableDatabase) -> Result<Option<Position>> {
     let Some(value) = header.get("position").map_err(failed)? else { return Ok(None) };
     match value.value() {
         [FORMAT, position @ ..] => codec::decode(position).map(Some),
-        _ => Err(Error::invalid("a newer version of Larder wrote it; run that version")),
+        _ => Err(Error::NewerFormat("it".into())),
     }
 }
 
@@ -256,17 +226,14 @@ impl Rows for Layers {
         if let Some(value) = Changes::get(&self.recent, key).or_else(|| Changes::get(&self.frozen, key)) {
             return Ok(value.clone());
         }
-        let value = self.table.as_ref().ok_or_else(closed)?.get(key).map_err(failed)?;
+        let value = self.table.as_ref().ok_or(Error::Closed)?.get(key).map_err(failed)?;
         Ok(value.map(|value| Bytes::copy_from_slice(value.value())))
     }
 
     fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
-        let range = self.table.as_ref().ok_or_else(closed).and_then(|table| table.range(from..to).map_err(failed));
+        let range = self.table.as_ref().ok_or(Error::Closed).and_then(|table| table.range(from..to).map_err(failed));
         let saved: Scan<'_> = match range {
-            Ok(range) => Box::new(range.map(|row| {
-                let (key, value) = row.map_err(failed)?;
-                Ok((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value())))
-            })),
+            Ok(rows) => Box::new(rows.map(|row| row.map(|it| owned_row(it.0.value(), it.1.value())).map_err(failed))),
             Err(error) => Box::new(std::iter::once(Err(error))),
         };
         overlay(&self.recent, from, to, overlay(&self.frozen, from, to, saved))
@@ -276,6 +243,12 @@ impl Rows for Layers {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    impl Store {
+        pub fn open(path: &Path) -> Result<Self> {
+            Self::open_if(path, Arc::default(), &crate::tests::LIMITS, |_| Ok(())).map(|(store, ())| store)
+        }
+    }
 
     fn apply(store: &Store, changes: &[(&'static str, Option<&'static str>)]) {
         let mut batch = Batch::default();
@@ -295,8 +268,8 @@ mod tests {
         store.checkpoint().unwrap();
         apply(&store, &[("a", None), ("b", Some("")), ("c", Some("2")), ("f", None)]);
         assert_eq!(contents(&store), b"bc2e1");
-        assert_eq!(store.view().get(b"a"), Ok(None));
-        assert_eq!(Store::open(&dir.path().join("db")).err().unwrap().errno, libc::EBUSY);
+        assert_eq!(store.view().get(b"a").unwrap(), None);
+        assert_eq!(crate::service::wire(Store::open(&dir.path().join("db")).err().unwrap()).errno, libc::EBUSY);
         store.close();
         assert_eq!(contents(&Store::open(&dir.path().join("db")).unwrap()), b"a1c1e1");
     }
@@ -341,7 +314,10 @@ mod tests {
             match Store::open(&path) {
                 Ok(store) => assert!(contents(&store) == rows, "byte {at}"),
                 Err(error) => {
-                    assert!(is_damage(&error) && error.message.contains(path.to_str().unwrap()), "byte {at}: {error}");
+                    assert!(
+                        error.is_damage() && error.to_string().contains(path.to_str().unwrap()),
+                        "byte {at}: {error}"
+                    );
                     assert!(std::fs::read(&path).unwrap() == bytes, "byte {at}");
                     refusals += 1;
                 }
@@ -369,9 +345,9 @@ mod tests {
         let read = || redb::StorageBackend::read(&file, at as u64 / 4096 * 4096, &mut [0; 4096]).map_err(failed);
         read().unwrap();
         spoil(&path, at);
-        assert_eq!(read().unwrap_err().errno, Error::UNAVAILABLE);
-        assert!(file.damage().unwrap().message.contains("db is damaged"));
-        assert!(is_damage(&Store::open(&path).err().unwrap()));
+        assert_eq!(crate::service::wire(read().unwrap_err()).errno, larder_protocol::Error::UNAVAILABLE);
+        assert!(file.damage().unwrap().to_string().contains("db is damaged"));
+        assert!(Store::open(&path).err().unwrap().is_damage());
     }
 
     #[test]
@@ -384,7 +360,7 @@ mod tests {
         write.commit().unwrap();
         drop(database);
         let before = std::fs::read(&path).unwrap();
-        assert!(Store::open(&path).err().unwrap().message.contains("newer version"));
+        assert!(Store::open(&path).err().unwrap().to_string().contains("newer version"));
         assert!(std::fs::read(&path).unwrap() == before);
     }
 

@@ -14,13 +14,20 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
+use super::Result;
+
 /// A lock that is held for longer than this may be held by one who waits for the disk.
 pub const BRIEF: Duration = Duration::from_millis(1);
 
 /// Runs `work` on this thread, while another takes over its tasks.
-pub fn aside<T>(work: impl FnOnce() -> T) -> T {
+pub fn block_in_place<T>(work: impl FnOnce() -> T) -> T {
     let has_others = Handle::try_current().is_ok_and(|runtime| runtime.runtime_flavor() == RuntimeFlavor::MultiThread);
     if has_others { tokio::task::block_in_place(work) } else { work() }
+}
+
+/// Runs `work` on another thread.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    Ok(tokio::task::spawn_blocking(work).await.map_err(io::Error::other)?)
 }
 
 /// Steps aside only for bytes that are known not to be in the page cache. tmpfs and NFS don't say.
@@ -32,7 +39,7 @@ pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
     if cached == buffer.len() {
         return Ok(());
     }
-    aside(|| file.read_exact_at(&mut buffer[cached..], offset + cached as u64))
+    block_in_place(|| file.read_exact_at(&mut buffer[cached..], offset + cached as u64))
 }
 
 /// A mutex under which rows are read.
@@ -44,7 +51,7 @@ impl<T> Lock<T> {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        self.0.try_lock_for(BRIEF).unwrap_or_else(|| aside(|| self.0.lock()))
+        self.0.try_lock_for(BRIEF).unwrap_or_else(|| block_in_place(|| self.0.lock()))
     }
 }
 
@@ -54,7 +61,7 @@ mod tests {
 
     use super::*;
 
-    const PATIENCE: Duration = Duration::from_secs(120);
+    const TIMEOUT: Duration = Duration::from_secs(120);
 
     #[test]
     fn tasks_go_on_while_one_waits_for_the_disk_and_another_for_its_lock() {
@@ -64,14 +71,14 @@ mod tests {
         let reader = runtime.spawn(async move {
             let _held = held.lock();
             stepping.send(()).unwrap();
-            aside(|| answered.recv_timeout(PATIENCE))
+            block_in_place(|| answered.recv_timeout(TIMEOUT))
         });
-        stepped.recv_timeout(PATIENCE).unwrap();
+        stepped.recv_timeout(TIMEOUT).unwrap();
         runtime.spawn(async move {
             step.send(()).unwrap();
             drop(lock.lock());
         });
-        stepped.recv_timeout(PATIENCE).unwrap();
+        stepped.recv_timeout(TIMEOUT).unwrap();
         runtime.spawn(async move { disk.send(()) });
         assert_eq!(runtime.block_on(reader).unwrap(), Ok(()));
     }

@@ -31,7 +31,18 @@ use tokio::{runtime::Runtime, task::JoinHandle, time::Instant};
 use tokio_util::sync::CancellationToken;
 
 use self::node::Node;
-use crate::Config;
+use crate::{Config, config::Limits};
+
+pub const LIMITS: Limits = Limits {
+    verified_at_start: 2 << 20,
+    names_checked: 16,
+    expansion: 2,
+    index_slice: 4,
+    index_search: 8,
+    discard_detours: 1000,
+    eviction_log_bytes: 4096,
+    listing_linger: Duration::from_millis(300),
+};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const VOLUME: &str = "v";
@@ -103,7 +114,8 @@ impl Cluster {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
         let stop = CancellationToken::new();
         let (stopped, ready) = (stop.clone(), config.ready.clone());
-        let result = runtime.spawn(async move { crate::run(config, Listener::bind(&own).await?, stopped).await });
+        let result =
+            runtime.spawn(async move { crate::run_until(config, LIMITS, Listener::bind(&own).await?, stopped).await });
         self.running.insert(id, Process { runtime: Some(runtime), stop, ready, result });
     }
 

@@ -14,13 +14,9 @@ use larder_crds::CacheClusterSpec;
 use larder_protocol::{pb::StatusReply, plugin::Report};
 
 use super::scale::replicas;
-use crate::{
-    names::COMPONENT,
-    pods,
-    problem::{Problem, Result},
-};
+use crate::{Problem, Result, pods};
 
-pub struct Seen {
+pub struct Observed {
     pub masters: Option<StatefulSet>,
     pub workers: Option<StatefulSet>,
     pub cache_nodes: Option<DaemonSet>,
@@ -33,7 +29,7 @@ pub struct Seen {
 }
 
 #[derive(Default)]
-struct Tally {
+struct Replicas {
     wanted: u32,
     ready: u32,
     rolled: bool,
@@ -48,44 +44,43 @@ pub fn is_rolled(set: &StatefulSet) -> bool {
     })
 }
 
-fn tally_set(set: Option<&StatefulSet>, wanted: u32) -> Tally {
+fn of_stateful_set(set: Option<&StatefulSet>, wanted: u32) -> Replicas {
     let ready = set.and_then(|set| set.status.as_ref()?.ready_replicas).unwrap_or(0) as u32;
-    Tally { wanted, ready, rolled: set.is_some_and(is_rolled) && replicas(set) == wanted }
+    Replicas { wanted, ready, rolled: set.is_some_and(is_rolled) && replicas(set) == wanted }
 }
 
-fn tally_daemons(set: Option<&DaemonSet>) -> Tally {
-    let Some((set, status)) = set.and_then(|set| Some((set, set.status.as_ref()?))) else { return Tally::default() };
+fn of_daemon_set(set: Option<&DaemonSet>) -> Replicas {
+    let Some((set, status)) = set.and_then(|set| Some((set, set.status.as_ref()?))) else { return Replicas::default() };
     let updated = status.updated_number_scheduled.unwrap_or(0) == status.desired_number_scheduled;
     let rolled = updated && status.observed_generation == set.metadata.generation;
-    Tally { wanted: status.desired_number_scheduled as u32, ready: status.number_ready as u32, rolled }
+    Replicas { wanted: status.desired_number_scheduled as u32, ready: status.number_ready as u32, rolled }
 }
 
-impl Seen {
+impl Observed {
     /// With each role's name and its component label.
-    fn tallies(&self, spec: &CacheClusterSpec) -> [(&'static str, &'static str, Tally); 4] {
+    fn roles(&self, spec: &CacheClusterSpec) -> [(&'static str, &'static str, Replicas); 4] {
         [
-            ("masters", "master", tally_set(self.masters.as_ref(), spec.master.replicas())),
-            ("workers", "worker", tally_set(self.workers.as_ref(), spec.worker.replicas())),
-            ("cache nodes", "cache-node", tally_daemons(self.cache_nodes.as_ref())),
-            ("CSI plugins", "csi", tally_daemons(self.plugins.as_ref())),
+            ("masters", "master", of_stateful_set(self.masters.as_ref(), spec.master.replicas())),
+            ("workers", "worker", of_stateful_set(self.workers.as_ref(), spec.worker.replicas())),
+            ("cache nodes", "cache-node", of_daemon_set(self.cache_nodes.as_ref())),
+            ("CSI plugins", "csi", of_daemon_set(self.plugins.as_ref())),
         ]
     }
 
     /// Ready masters, workers and cache nodes, each of those wanted.
     pub fn counts(&self, spec: &CacheClusterSpec) -> (String, String, String) {
-        let [masters, workers, nodes, _] =
-            self.tallies(spec).map(|(.., tally)| format!("{}/{}", tally.ready, tally.wanted));
+        let [masters, workers, nodes, _] = self.roles(spec).map(|(.., role)| format!("{}/{}", role.ready, role.wanted));
         (masters, workers, nodes)
     }
 
     pub fn ready(&self, spec: &CacheClusterSpec) -> Result<()> {
-        let troubles = self.pods.iter().filter_map(|pod| Some((pod.name_any(), pods::node(pod), pods::trouble(pod)?)));
-        if let Some((pod, node, trouble)) = troubles.min_by_key(|(pod, ..)| (!pod.contains("-master-"), pod.clone())) {
+        let failures = self.pods.iter().filter_map(|pod| Some((pod.name_any(), pods::node(pod), pods::failure(pod)?)));
+        if let Some((pod, node, failure)) = failures.min_by_key(|(pod, ..)| (!pod.contains("-master-"), pod.clone())) {
             let place = node.map(|node| format!(" on {node}")).unwrap_or_default();
-            return Err(Problem::fault("PodFailing", format!("pod {pod}{place} {trouble}")));
+            return Err(Problem::fault("PodFailing", format!("pod {pod}{place} {failure}")));
         }
         self.check_plugins()?;
-        for (role, component, Tally { wanted, ready, rolled }) in self.tallies(spec) {
+        for (role, component, Replicas { wanted, ready, rolled }) in self.roles(spec) {
             if ready < wanted {
                 let places = self.not_ready_on(component);
                 let message =
@@ -95,7 +90,7 @@ impl Seen {
                 return Err(Problem::waiting("Updating", format!("the {role} are being brought up to date")));
             }
         }
-        if tally_daemons(self.cache_nodes.as_ref()).wanted == 0 {
+        if of_daemon_set(self.cache_nodes.as_ref()).wanted == 0 {
             return Err(Problem::fault("NoNodes", "no node runs a cache node; check spec.cacheNode.nodeSelector"));
         }
         self.check_pairs()?;
@@ -113,12 +108,11 @@ impl Seen {
             return Err(Problem::waiting("SingleMaster", "names live on one master; set spec.master.replicas to 3"));
         }
         // Kubernetes takes most of a minute to miss a dead node. The masters miss its members within a lease.
-        let member_nodes =
-            self.pods.iter().filter(|pod| matches!(pods::label(pod, COMPONENT), "cache-node" | "worker"));
+        let member_nodes = self.pods.iter().filter(|pod| matches!(pods::role(pod), "cache-node" | "worker"));
         let silent = |node: &&str| answer.members.iter().all(|member| member.host != *node);
         let silent: BTreeSet<_> = member_nodes.filter_map(|pod| pods::node(pod)).filter(silent).collect();
         let mut masters = BTreeMap::<_, u32>::new();
-        for pod in self.pods.iter().filter(|pod| pods::label(pod, COMPONENT) == "master" && pods::is_ready(pod)) {
+        for pod in self.pods.iter().filter(|pod| pods::role(pod) == "master" && pods::is_ready(pod)) {
             *masters.entry(pods::node(pod).unwrap_or_default()).or_default() += 1;
         }
         masters.retain(|node, _| !silent.contains(node));
@@ -149,7 +143,7 @@ pub mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::volume::typed;
+    use crate::{names::COMPONENT, volume::typed};
 
     const THEN: &str = "2020-01-01T00:00:00Z";
 
@@ -161,12 +155,12 @@ pub mod tests {
         .unwrap()
     }
 
-    pub fn seen(answer: StatusReply) -> Seen {
+    pub fn seen(answer: StatusReply) -> Observed {
         let status = json!({"desiredNumberScheduled": 3, "numberReady": 3, "updatedNumberScheduled": 3});
         let daemons: DaemonSet = typed(json!({"status": status})).unwrap();
         let (cache_nodes, plugins, answer) = (Some(daemons.clone()), Some(daemons), Ok(Arc::new(answer)));
         let (pods, reports) = (vec![pod("csi", "a", true), pod("cache-node", "a", true)], BTreeMap::new());
-        Seen { masters: Some(set(3)), workers: Some(set(2)), cache_nodes, plugins, pods, reports, answer }
+        Observed { masters: Some(set(3)), workers: Some(set(2)), cache_nodes, plugins, pods, reports, answer }
     }
 
     fn master(node: &str) -> Arc<Pod> {
@@ -188,7 +182,7 @@ pub mod tests {
             let members = hosts.split(' ').map(|host| Member { host: host.into(), ..Member::default() }).collect();
             let volumes = vec![VolumeStatus { under_replicated, ..VolumeStatus::default() }];
             let answer = StatusReply { voters, members, volumes, ..StatusReply::default() };
-            let seen = Seen { pods: masters.split(' ').map(master).collect(), ..seen(answer) };
+            let seen = Observed { pods: masters.split(' ').map(master).collect(), ..seen(answer) };
             seen.redundant().map_or_else(|problem| problem.reason, |_| "")
         };
         assert_eq!(reason(3, "a b c", "a b", 0), "");
@@ -205,7 +199,7 @@ pub mod tests {
         let members = ["a", "b"].map(|host| Member { host: host.into(), ..Member::default() }).into();
         let node = json!({"metadata": {"labels": {COMPONENT: "cache-node"}}, "spec": {"nodeName": "c"}});
         let pods = vec![master("a"), master("b"), master("c"), Arc::new(typed(node).unwrap())];
-        let seen = Seen { pods, ..seen(StatusReply { voters: 3, members, ..StatusReply::default() }) };
+        let seen = Observed { pods, ..seen(StatusReply { voters: 3, members, ..StatusReply::default() }) };
         assert_eq!(seen.redundant().unwrap_err().message, "only 2 of 3 masters are ready");
     }
 
@@ -227,7 +221,7 @@ pub mod tests {
     #[test]
     fn plugins_and_cache_nodes_on_different_nodes_are_not_ready() {
         let pods = vec![pod("csi", "a", true), pod("cache-node", "b", true)];
-        let seen = Seen { pods, ..seen(StatusReply { voters: 3, ..Default::default() }) };
+        let seen = Observed { pods, ..seen(StatusReply { voters: 3, ..Default::default() }) };
         assert_eq!(seen.ready(&CacheClusterSpec::default()).unwrap_err().reason, "NoNodes");
     }
 
@@ -250,11 +244,15 @@ pub mod tests {
         let (spec, healthy) = (CacheClusterSpec::default(), || seen(StatusReply { voters: 3, ..Default::default() }));
         assert_eq!(healthy().ready(&spec), Ok(()));
         assert!(
-            Seen { workers: Some(set(1)), ..healthy() }.ready(&spec).unwrap_err().message.contains("1 of 2 workers")
+            Observed { workers: Some(set(1)), ..healthy() }
+                .ready(&spec)
+                .unwrap_err()
+                .message
+                .contains("1 of 2 workers")
         );
         let unplaced = json!({"type": "PodScheduled", "status": "False", "message": "unbound claim"});
         let pod = typed(json!({"metadata": {"name": "p"}, "status": {"conditions": [unplaced]}})).unwrap();
-        let problem = Seen { pods: vec![Arc::new(pod)], ..healthy() }.ready(&spec).unwrap_err();
+        let problem = Observed { pods: vec![Arc::new(pod)], ..healthy() }.ready(&spec).unwrap_err();
         assert_eq!(problem.message, "pod p can't be scheduled: unbound claim");
     }
 }

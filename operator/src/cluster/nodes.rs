@@ -5,21 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use k8s_openapi::api::core::v1::Pod;
 use larder_crds::KernelStatus;
 
-use super::health::Seen;
-use crate::{
-    names::COMPONENT,
-    pods,
-    problem::{Problem, Result},
-    volume::few,
-};
+use super::health::Observed;
+use crate::{Problem, Result, pods, volume::few};
 
 /// A status must stay small.
 const NAMED_NODES: usize = 100;
 
-impl Seen {
+impl Observed {
     /// Those with a pod of this component that is `chosen`.
     fn nodes(&self, component: &str, chosen: impl Fn(&Pod) -> bool) -> BTreeSet<&str> {
-        let own = self.pods.iter().filter(|pod| pods::label(pod, COMPONENT) == component && chosen(pod));
+        let own = self.pods.iter().filter(|pod| pods::role(pod) == component && chosen(pod));
         own.filter_map(|pod| pods::node(pod)).collect()
     }
 
@@ -43,10 +38,8 @@ impl Seen {
     pub(super) fn check_pairs(&self) -> Result<()> {
         if self.nodes("csi", |_| true).is_disjoint(&self.nodes("cache-node", |_| true)) {
             let remedy = "check the chart's csi values, and spec.cacheNode.nodeSelector";
-            return Err(Problem::fault(
-                "NoNodes",
-                format!("no node runs both a CSI plugin and a cache node; {remedy}"),
-            ));
+            let message = format!("no node runs both a CSI plugin and a cache node; {remedy}");
+            return Err(Problem::fault("NoNodes", message));
         }
         Ok(())
     }

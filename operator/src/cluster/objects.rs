@@ -9,7 +9,7 @@ use crate::{
     names::{HTTP_PORT, MASTER_PORT, Role},
 };
 
-pub struct Blueprint<'a> {
+pub struct ClusterObjects<'a> {
     pub cluster: &'a CacheCluster,
     pub spec: &'a CacheClusterSpec,
     pub options: &'a Options,
@@ -18,7 +18,7 @@ pub struct Blueprint<'a> {
     pub open_shift: bool,
 }
 
-impl Blueprint<'_> {
+impl ClusterObjects<'_> {
     pub fn masters(&self, pods: u32) -> Vec<Value> {
         let role = Role::Master;
         let address = |id| {
@@ -127,9 +127,9 @@ mod tests {
             check_uninstall: false,
         };
         let spec = cluster.spec().unwrap();
-        let blueprint =
-            Blueprint { cluster: &cluster, spec: &spec, options: &options, budgets: "policy/v1", open_shift };
-        [blueprint.masters(3), blueprint.workers(2), blueprint.cache_nodes()]
+        let builder =
+            ClusterObjects { cluster: &cluster, spec: &spec, options: &options, budgets: "policy/v1", open_shift };
+        [builder.masters(3), builder.workers(2), builder.cache_nodes()]
             .concat()
             .into_iter()
             .map(without_nulls)

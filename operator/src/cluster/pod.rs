@@ -7,7 +7,7 @@ use larder_protocol::{
 };
 use serde_json::{Value, json};
 
-use super::objects::Blueprint;
+use super::objects::ClusterObjects;
 use crate::names::{self, HTTP_PORT, MASTER_PORT, PEER_PORT, RUN_DIR, Role};
 
 const USER: u32 = 65532;
@@ -38,7 +38,7 @@ impl Launch {
     }
 }
 
-impl Blueprint<'_> {
+impl ClusterObjects<'_> {
     pub(super) fn pod(&self, role: Role) -> Value {
         let Launch { args, volumes, mounts } = self.launch(role);
         let mut pod = json!(match role {
@@ -160,11 +160,8 @@ impl Blueprint<'_> {
         for (index, mut tier) in self.spec.cache_node.tiers().into_iter().enumerate() {
             if tier.medium != Medium::Memory {
                 let inside = format!("/cache/{index}");
-                launch.mount(
-                    &format!("cache-{index}"),
-                    &inside,
-                    folder(tier.path.join(&cluster).display().to_string()),
-                );
+                let source = folder(tier.path.join(&cluster).display().to_string());
+                launch.mount(&format!("cache-{index}"), &inside, source);
                 tier.path = inside.into();
             }
             launch.flag("tier", tier);

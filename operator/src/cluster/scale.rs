@@ -6,24 +6,24 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use kube::ResourceExt;
 use larder_protocol::pb::{DrainRequest, Member};
 
-use super::health::Seen;
-use crate::{names::COMPONENT, pods};
+use super::health::Observed;
+use crate::pods;
 
 pub fn replicas(set: Option<&StatefulSet>) -> u32 {
     set.and_then(|set| set.spec.as_ref()?.replicas).map_or(0, |replicas| replicas as u32)
 }
 
 /// Masters that are leaving keep running until they have been voted out, or the rest would lose their majority.
-pub fn masters(wanted: u32, seen: &Seen, founded: bool) -> u32 {
+pub fn masters(wanted: u32, seen: &Observed, founded: bool) -> u32 {
     let voted_out = seen.answer.as_ref().is_ok_and(|answer| answer.voters == wanted);
     if voted_out || !founded { wanted } else { wanted.max(replicas(seen.masters.as_ref())) }
 }
 
 /// The members that are workers beyond the wanted number.
-fn leaving(wanted: u32, seen: &Seen) -> impl Iterator<Item = &Member> {
+fn leaving(wanted: u32, seen: &Observed) -> impl Iterator<Item = &Member> {
     let surplus = seen.pods.iter().filter(move |pod| {
         let ordinal = pod.name_any().rsplit('-').next().and_then(|number| number.parse().ok());
-        pods::label(pod, COMPONENT) == "worker" && ordinal >= Some(wanted)
+        pods::role(pod) == "worker" && ordinal >= Some(wanted)
     });
     let ips: Vec<IpAddr> = surplus.filter_map(|pod| pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok()).collect();
     let members = seen.answer.iter().flat_map(|answer| &answer.members);
@@ -31,7 +31,7 @@ fn leaving(wanted: u32, seen: &Seen) -> impl Iterator<Item = &Member> {
 }
 
 /// What to tell the masters, unless just the right workers are draining already.
-pub fn drain(wanted: u32, seen: &Seen) -> Option<DrainRequest> {
+pub fn drain(wanted: u32, seen: &Observed) -> Option<DrainRequest> {
     let addresses: Vec<_> = leaving(wanted, seen).map(|member| member.address.clone()).collect();
     let members = &seen.answer.as_ref().ok()?.members;
     let wrong = members.iter().any(|member| member.draining != addresses.contains(&member.address));
@@ -39,7 +39,7 @@ pub fn drain(wanted: u32, seen: &Seen) -> Option<DrainRequest> {
 }
 
 /// Workers that are leaving keep running until all the copies that they keep have been made elsewhere.
-pub fn workers(wanted: u32, seen: &Seen) -> u32 {
+pub fn workers(wanted: u32, seen: &Observed) -> u32 {
     let copied = seen.answer.as_ref().is_ok_and(|answer| answer.volumes.iter().all(|it| it.under_replicated == 0));
     let drained = copied && leaving(wanted, seen).all(|member| member.draining);
     if drained { wanted } else { wanted.max(replicas(seen.workers.as_ref())) }
@@ -56,7 +56,7 @@ mod tests {
         super::health::tests::{seen, set},
         *,
     };
-    use crate::{problem::Problem, volume::typed};
+    use crate::{names::COMPONENT, problem::Problem, volume::typed};
 
     #[test]
     fn masters_come_at_once_and_go_only_when_voted_out() {
@@ -64,7 +64,7 @@ mod tests {
         assert_eq!(masters(5, &with(3), true), 5);
         assert_eq!(masters(1, &with(3), true), 3);
         assert_eq!(masters(1, &with(1), true), 1);
-        let silent = Seen { answer: Err(Problem::waiting("NoMaster", "")), ..with(3) };
+        let silent = Observed { answer: Err(Problem::waiting("NoMaster", "")), ..with(3) };
         assert_eq!(masters(1, &silent, true), 3);
         assert_eq!(masters(1, &silent, false), 1);
     }
@@ -80,7 +80,7 @@ mod tests {
             let members = draining.into_iter().enumerate().map(member).collect();
             let volumes = vec![VolumeStatus { under_replicated, ..VolumeStatus::default() }];
             let answer = StatusReply { members, volumes, ..StatusReply::default() };
-            Seen { workers: Some(set(3)), pods: (0..3).map(pod).collect(), ..seen(answer) }
+            Observed { workers: Some(set(3)), pods: (0..3).map(pod).collect(), ..seen(answer) }
         };
         let step = |wanted, seen| (workers(wanted, &seen), drain(wanted, &seen).map(|drain| drain.addresses.join(" ")));
         assert_eq!(step(5, with([false; 3], 1)), (5, None));

@@ -8,9 +8,9 @@ use kube::{
 use larder_crds::Storage;
 
 use crate::{
-    context::Context,
+    Context, Problem, Result,
     names::{CLUSTER, COMPONENT, Role},
-    problem::{Problem, Result, or_gone},
+    problem::or_gone,
     volume,
 };
 

@@ -5,7 +5,7 @@ use std::path::{Component, Path};
 use larder_crds::Access;
 use larder_protocol::policy::SourceSpec;
 
-use crate::problem::{Problem, Result};
+use crate::{Problem, Result};
 
 pub fn grant(source: &mut SourceSpec, access: &Access, has_secret: bool) -> Result<()> {
     source.needs_credentials = has_secret;

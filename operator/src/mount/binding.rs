@@ -1,20 +1,14 @@
 //! A CacheMount's PersistentVolume and claim, each made for the other.
 
 use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
-use kube::{
-    Resource, ResourceExt,
-    api::{Patch, PatchParams, PostParams},
-    runtime::reflector::ObjectRef,
-};
+use kube::{Resource, ResourceExt, api::PostParams, runtime::reflector::ObjectRef};
 use larder_crds::{CacheMount, CacheMountSpec};
 use larder_protocol::{policy::VolumeSpec, provision::Location, units::Size};
 use serde_json::json;
 
 use super::volume_id;
 use crate::{
-    context::Context,
-    names,
-    problem::{Problem, Result},
+    Context, Problem, Result, apply, names,
     volume::{self, typed},
 };
 
@@ -45,7 +39,7 @@ pub async fn ensure(cx: &Context, mount: &CacheMount, spec: &CacheMountSpec) -> 
     if reserved_for.is_some() && reserved_for != claim.metadata.uid.as_ref() {
         // Someone deleted the earlier claim.
         let patch = json!({"spec": {"claimRef": {"uid": claim.uid(), "resourceVersion": null}}});
-        volumes.patch(&id, &PatchParams::default(), &Patch::Merge(patch)).await?;
+        apply::merge(&volumes, &id, patch).await?;
     }
     if claim.metadata.deletion_timestamp.is_some() {
         Err(Problem::waiting("ClaimDeleted", "the claim was deleted; it is made again once no pod uses it"))

@@ -9,21 +9,15 @@ use larder_crds::CacheMount;
 use larder_protocol::pb::Credentials;
 use tokio::{sync::mpsc, time::sleep};
 
-use crate::{
-    context::Context,
-    finalizer,
-    problem::{Problem, Result},
-};
+use crate::{Context, Problem, Result, finalizer};
 
 pub async fn read(cx: &Context, mount: &CacheMount, name: Option<&str>) -> Result<Option<Credentials>> {
     let Some(name) = name else { return Ok(None) };
     let Some(secret) = cx.beside::<Secret>(mount).get_opt(name).await? else {
         let namespace = mount.namespace().unwrap_or_default();
         let remedy = "create it, or correct spec.source.secretRef.name";
-        return Err(Problem::fault(
-            "SecretMissing",
-            format!("there is no Secret {name} in namespace {namespace}; {remedy}"),
-        ));
+        let message = format!("there is no Secret {name} in namespace {namespace}; {remedy}");
+        return Err(Problem::fault("SecretMissing", message));
     };
     // A Secret may serve other programs too, so a value that is not text is passed over.
     let values = secret.data.into_iter().flatten().filter_map(|(key, value)| Some((key, text(&value.0)?)));

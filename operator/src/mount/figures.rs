@@ -7,8 +7,8 @@ use larder_protocol::{
 };
 
 use crate::{
-    problem::Problem,
-    report::{News, rounded, set_condition},
+    Problem,
+    report::{NewEvent, rounded, set_condition},
 };
 
 pub fn source(spec: &CacheMountSpec) -> String {
@@ -16,7 +16,7 @@ pub fn source(spec: &CacheMountSpec) -> String {
 }
 
 /// Returns what should become events.
-pub fn record(status: &mut CacheMountStatus, volume: &VolumeStatus) -> Vec<News> {
+pub fn record(status: &mut CacheMountStatus, volume: &VolumeStatus) -> Vec<NewEvent> {
     let settings = VolumeSpec::from_json(&volume.spec).unwrap_or_default();
     let uploads = settings.source.is_some();
     status.mode = match (settings.read_only, uploads) {
@@ -33,20 +33,19 @@ pub fn record(status: &mut CacheMountStatus, volume: &VolumeStatus) -> Vec<News>
     status.conflicts = volume.conflicts;
     status.to_upload = if uploads { rounded(volume.dirty_bytes) } else { "-".into() };
 
-    let mut news = Vec::new();
-    if uploads {
-        let failing = volume.upload_failure.as_ref().map(|Failure { message, .. }| match &*volume.holding_back {
-            _ if settings.read_only => Problem::fault("ReadOnly", format!("changes from before wait: {message}")),
-            "" => Problem::fault("UploadFailing", format!("{message} (the data is kept, and tried again)")),
-            held => Problem::fault(
-                "UploadFailing",
-                format!("{message} (the data is kept, and tried again); {held}; see `larder queue`"),
-            ),
-        });
-        let outcome = failing.as_ref().map_or(Ok("no upload is failing"), Err);
-        news.extend(set_condition(&mut status.conditions, "Uploading", status.observed_generation, outcome));
+    if !uploads {
+        return Vec::new();
     }
-    news
+    let failing = volume.upload_failure.as_ref().map(|Failure { message, .. }| {
+        let kept = format!("{message} (the data is kept, and tried again)");
+        match &*volume.holding_back {
+            _ if settings.read_only => Problem::fault("ReadOnly", format!("changes from before wait: {message}")),
+            "" => Problem::fault("UploadFailing", kept),
+            held => Problem::fault("UploadFailing", format!("{kept}; {held}; see `larder queue`")),
+        }
+    });
+    let outcome = failing.as_ref().map_or(Ok("no upload is failing"), Err);
+    Vec::from_iter(set_condition(&mut status.conditions, "Uploading", status.observed_generation, outcome))
 }
 
 #[cfg(test)]
@@ -68,7 +67,7 @@ mod tests {
             ..VolumeStatus::default()
         };
         let mut status = CacheMountStatus::default();
-        let reasons: Vec<_> = record(&mut status, &volume).into_iter().map(|news| news.reason).collect();
+        let reasons: Vec<_> = record(&mut status, &volume).into_iter().map(|event| event.reason).collect();
         assert_eq!(reasons, ["UploadFailing"]);
         assert_eq!([&status.cached, &status.hit_ratio, &status.to_upload], ["1.5Gi", "0.75", "10"]);
         assert!(status.conflicts == 2 && status.conditions[0].message.contains("shard holds back"), "{status:?}");

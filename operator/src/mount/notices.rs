@@ -2,11 +2,11 @@
 
 use larder_protocol::pb::Notice;
 
-use crate::report::News;
+use crate::report::NewEvent;
 
 /// Passes on those after `last`, and moves `last` up to the first that fails. `write` gets a number that is the same
 /// at each attempt, by which it keeps an event from being written twice if `last` is not stored.
-pub async fn tell<F>(last: &mut String, notices: &[Notice], write: impl Fn(i64, News) -> F)
+pub async fn tell<F>(last: &mut String, notices: &[Notice], write: impl Fn(i64, NewEvent) -> F)
 where
     F: Future<Output = bool>,
 {
@@ -15,9 +15,10 @@ where
         if notice.time <= told {
             continue;
         }
-        let missed = || News::new(true, "EventsMissed", "more happened than the masters keep; their log has it all");
+        let missed =
+            || NewEvent::new(true, "EventsMissed", "more happened than the masters keep; their log has it all");
         if notice.previous > told && !write(notice.previous, missed()).await
-            || !write(notice.time, News::new(true, &notice.reason, &notice.message)).await
+            || !write(notice.time, NewEvent::new(true, &notice.reason, &notice.message)).await
         {
             return;
         }
@@ -35,8 +36,8 @@ mod tests {
     async fn written(last: &mut String, times: std::ops::Range<i64>, limit: i64) -> Vec<(i64, String)> {
         let notice = |time| Notice { time, previous: time - 1, reason: "WriteLost".into(), ..Notice::default() };
         let (notices, events) = (Vec::from_iter(times.map(notice)), Mutex::new(Vec::new()));
-        let write = |number, news: News| {
-            events.lock().extend((number < limit).then_some((number, news.reason)));
+        let write = |number, event: NewEvent| {
+            events.lock().extend((number < limit).then_some((number, event.reason)));
             std::future::ready(number < limit)
         };
         tell(last, &notices, write).await;

@@ -9,10 +9,7 @@ use larder_crds::{CacheMount, CacheMountStatus};
 use larder_protocol::pb::VolumeStatus;
 use serde_json::json;
 
-use crate::{
-    context::Context,
-    problem::{Result, or_gone},
-};
+use crate::{Context, Result, problem::or_gone};
 
 const MAX_LABEL_NAME: usize = 63;
 
@@ -27,9 +24,7 @@ fn warm_nodes(volume: &VolumeStatus) -> Vec<String> {
     let nodes = volume.reports.iter().filter(|(node, _)| !node.is_empty());
     let most = nodes.clone().map(|(_, report)| report.cached_bytes).max().unwrap_or(0);
     let warm = nodes.filter(|(_, report)| report.cached_bytes >= most.div_ceil(2).max(1));
-    let mut nodes: Vec<_> = warm.map(|(node, _)| node.clone()).collect();
-    nodes.sort();
-    nodes
+    warm.map(|(node, _)| node.clone()).collect()
 }
 
 /// Labels are a hint, so a failure here leaves the CacheMount ready.
@@ -49,9 +44,9 @@ pub async fn set(cx: &Context, mount: &CacheMount, warm: &[String]) -> Result<()
     let (api, label) = (cx.all::<Node>(), label(mount));
     let labelled = api.list_metadata(&ListParams::default().labels(&label)).await?;
     let labelled: Vec<_> = labelled.iter().map(ResourceExt::name_any).collect();
-    let cooled = labelled.iter().filter(|node| !warm.contains(node)).map(|node| (node, None));
-    let warmed = warm.iter().filter(|node| !labelled.contains(node)).map(|node| (node, Some("true")));
-    for (node, value) in cooled.chain(warmed).collect::<Vec<_>>() {
+    let removed = labelled.iter().filter(|node| !warm.contains(node)).map(|node| (node, None));
+    let added = warm.iter().filter(|node| !labelled.contains(node)).map(|node| (node, Some("true")));
+    for (node, value) in removed.chain(added).collect::<Vec<_>>() {
         let patch = json!({"metadata": {"labels": {&label: value}}});
         or_gone(api.patch_metadata(node, &PatchParams::default(), &Patch::Merge(patch)).await)?;
     }

@@ -1,14 +1,14 @@
 //! Removes a CacheMount once it is unmounted and uploaded. Nothing here touches the source.
 
 use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
-use kube::{ResourceExt, api::DeleteParams};
+use kube::ResourceExt;
 use larder_crds::{CacheMount, CacheMountSpec, CacheMountStatus};
 
 use super::{binding, credentials, placement, serve, volume_id};
 use crate::{
-    context::{Context, accepted},
+    Context, Problem, Result, apply,
+    context::accepted,
     names::{self, DISCARD},
-    problem::{Problem, Result, or_gone},
     volume,
 };
 
@@ -23,17 +23,15 @@ pub async fn remove(cx: &Context, mount: &CacheMount, status: &mut CacheMountSta
     match empty(cx, mount, &spec, discard).await {
         Ok(()) => {}
         Err(problem) if discard => tracing::warn!(name = mount.name_any(), "discarded without the masters: {problem}"),
-        Err(mut problem) => {
+        Err(problem) => {
             // Uploads go on meanwhile. They need credentials, and maybe a mended spec or another write mode.
-            if let Err(cause) = serve(cx, mount, &spec, status).await {
-                problem.message = format!("{} ({cause})", problem.message);
-            }
-            problem.message =
-                format!("being deleted: {}; to give up on its data, annotate it {DISCARD}=true", problem.message);
-            return Err(problem);
+            let cause = serve(cx, mount, &spec, status).await.err().map(|cause| format!(" ({cause})"));
+            let remedy = format!("to give up on its data, annotate it {DISCARD}=true");
+            let message = format!("being deleted: {problem}{}; {remedy}", cause.unwrap_or_default());
+            return Err(Problem { message, ..problem });
         }
     }
-    or_gone(cx.all::<PersistentVolume>().delete(&volume_id(mount), &DeleteParams::default()).await)?;
+    apply::delete(&cx.all::<PersistentVolume>(), &volume_id(mount)).await?;
     placement::set(cx, mount, &[]).await?;
     for secret in [spec.secret_name().unwrap_or_default(), &mount.status.held_secret] {
         if !secret.is_empty() {
@@ -47,7 +45,7 @@ async fn empty(cx: &Context, mount: &CacheMount, spec: &CacheMountSpec, discard:
     let (claims, name) = (cx.beside::<PersistentVolumeClaim>(mount), mount.name_any());
     let claim = claims.get_opt(&name).await?.filter(|claim| binding::is_own(claim, mount));
     if claim.as_ref().is_some_and(|claim| claim.metadata.deletion_timestamp.is_none()) {
-        or_gone(claims.delete(&name, &DeleteParams::default()).await)?;
+        apply::delete(&claims, &name).await?;
     }
     if !discard {
         if claim.is_some() {

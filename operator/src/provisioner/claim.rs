@@ -11,7 +11,7 @@ use k8s_openapi::{
 };
 use kube::{
     Api, Resource, ResourceExt,
-    api::{Patch, PatchParams, PostParams},
+    api::PostParams,
     runtime::{controller::Action, reflector::ObjectRef},
 };
 use larder_crds::{CacheMount, CacheMountSpec, is_name};
@@ -20,11 +20,12 @@ use serde_json::json;
 
 use super::PROVISIONED_BY;
 use crate::{
-    context::{Context, accepted},
+    Context, Problem, Result, apply,
+    context::accepted,
     finalizer::IN_USE,
     names,
-    problem::{Kind, Problem, Result},
-    report::News,
+    problem::Kind,
+    report::NewEvent,
     volume::{self, typed},
 };
 
@@ -51,7 +52,7 @@ pub async fn reconcile(claim: Arc<PersistentVolumeClaim>, cx: Arc<Context>) -> R
         None => Ok(()),
     };
     if let Some(problem) = outcome.as_ref().err().filter(|problem| problem.kind != Kind::Stale) {
-        cx.reporter.event_once(&*claim, &News::new(true, "ProvisioningFailed", &problem.message)).await;
+        cx.reporter.event_once(&*claim, &NewEvent::new(true, "ProvisioningFailed", &problem.message)).await;
     }
     outcome.map(|()| Action::await_change())
 }
@@ -69,7 +70,7 @@ async fn grow(cx: &Context, spec: &PersistentVolumeClaimSpec, volume: &Persisten
     let wanted = requested(spec)?;
     if super::scratch::capacity(volume).and_then(volume::bytes) < volume::bytes(wanted) {
         let patch = json!({"spec": {"capacity": {"storage": wanted}}});
-        cx.all::<PersistentVolume>().patch(&volume.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
+        apply::merge(&cx.all::<PersistentVolume>(), &volume.name_any(), patch).await?;
     }
     Ok(())
 }
@@ -130,13 +131,9 @@ async fn provision(
 async fn shared_mount(cx: &Context, namespace: &str, name: &str, user: &str) -> Result<CacheMount> {
     let mount = Api::<CacheMount>::namespaced(cx.client.clone(), namespace).get_opt(name).await?;
     let live = mount.filter(|mount| mount.metadata.deletion_timestamp.is_none());
-    let Some((spec, mount)) =
-        live.and_then(|mount| Some((accepted::<CacheMountSpec>(&mount.status.accepted_spec)?, mount)))
-    else {
-        return Err(refuse(format!(
-            "the StorageClass names CacheMount {namespace}/{name}, which is missing or not ready"
-        )));
-    };
+    let ready = live.and_then(|mount| Some((accepted::<CacheMountSpec>(&mount.status.accepted_spec)?, mount)));
+    let missing = format!("the StorageClass names CacheMount {namespace}/{name}, which is missing or not ready");
+    let (spec, mount) = ready.ok_or_else(|| refuse(missing))?;
     if user != namespace && !spec.allows(user) {
         return Err(refuse(format!("CacheMount {namespace}/{name} does not list {user} in spec.allowedNamespaces")));
     }

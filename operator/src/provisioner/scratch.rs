@@ -8,7 +8,7 @@ use k8s_openapi::{
 };
 use kube::{
     Api, ResourceExt,
-    api::{DeleteParams, Patch, PatchParams},
+    api::{Patch, PatchParams},
     runtime::controller::Action,
 };
 use larder_protocol::{
@@ -19,10 +19,10 @@ use serde_json::json;
 
 use super::PROVISIONED_BY;
 use crate::{
-    context::Context,
+    Context, Result, apply,
     finalizer::{self, IN_USE},
     names::DISCARD,
-    problem::{Kind, Result, or_gone},
+    problem::{Kind, if_found},
     volume,
 };
 
@@ -99,7 +99,7 @@ async fn remove(cx: &Context, volume: &PersistentVolume, location: &Location, wi
                 _ if is_scratch(volume, location) => provision::delete(&link.masters, &location.volume).await,
                 _ => Ok(()),
             };
-            done.or_else(|error| if error.errno == libc::ENOENT { Ok(()) } else { Err(error.into()) })
+            if_found(done).map(drop)
         };
         let deleted: Result<()> = deleted.await;
         if !volume.annotations().contains_key(DISCARD) {
@@ -109,7 +109,7 @@ async fn remove(cx: &Context, volume: &PersistentVolume, location: &Location, wi
     let api = cx.all();
     if volume.metadata.deletion_timestamp.is_none() {
         // The finalizer goes in the next round. The other order could leave a volume that nobody looks at again.
-        return or_gone(api.delete(&volume.name_any(), &DeleteParams::default()).await);
+        return apply::delete(&api, &volume.name_any()).await;
     }
     finalizer::set(&api, volume, IN_USE, false).await.map(drop)
 }

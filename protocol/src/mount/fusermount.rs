@@ -7,14 +7,15 @@ use std::{
     process::{Command, Stdio},
 };
 
-use crate::{Error, Result, handover::socket::Socket};
+use super::socket::Socket;
+use crate::{Error, Result};
 
 pub fn mount(volume: &str, mountpoint: &Path, read_only: bool) -> Result<OwnedFd> {
     let name = volume.replace('\\', r"\\").replace(',', r"\,");
     let access = if read_only { "ro" } else { "rw" };
     let options = format!("{access},nosuid,nodev,default_permissions,subtype=larder,fsname={name}");
     let (ours, theirs) = Socket::pair()?;
-    run(&["-o", &options], mountpoint, OwnedFd::from(theirs).into())?;
+    run(&["-o", &options], mountpoint, theirs.0.into())?;
     let fuse = ours.receive()?.and_then(|(_, mut fds)| fds.pop());
     fuse.ok_or_else(|| Error::io("fusermount3 sent no descriptor"))
 }

@@ -11,13 +11,16 @@ use std::{
     time::Duration,
 };
 
-use larder_protocol::{Error, Result, pb::Object};
+use larder_protocol::{
+    observe::{Call, Kind, Stage},
+    pb::Object,
+};
 use rustix::{
     fs::{self, FileType, Mode, OFlags, ResolveFlags, Stat},
     io::Errno,
 };
 
-use crate::{Found, version::SECOND};
+use crate::{Error, Found, Result, version::SECOND};
 
 /// For one step. The directory may be on a network file system that hangs.
 const STEP_TIME: Duration = Duration::from_secs(120);
@@ -31,10 +34,10 @@ pub(crate) struct Directory {
 impl Directory {
     pub fn new(path: &Path, confined: bool) -> Result<Self> {
         if confined && (path.is_relative() || path.components().any(|part| part == Component::ParentDir)) {
-            return Err(Error::invalid(format!("{path:?} is not a full path; write it like file:///srv/data")));
+            return Err(Error::Invalid(format!("{path:?} is not a full path; write it like file:///srv/data")));
         }
-        let path =
-            std::path::absolute(path).map_err(|_| Error::invalid("the source is empty; give a URL or a directory"))?;
+        let path = std::path::absolute(path)
+            .map_err(|_| Error::Invalid("the source is empty; give a URL or a directory".into()))?;
         Ok(Self { path, confined })
     }
 
@@ -44,13 +47,15 @@ impl Directory {
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let this = self.clone();
-        let done = tokio::time::timeout(STEP_TIME, tokio::task::spawn_blocking(move || work(&this))).await;
-        done.map_err(|_| Error::io(format!("{:?} does not answer; check its disk or server", self.path)).temporary())??
+        let step = tokio::time::timeout(STEP_TIME, tokio::task::spawn_blocking(move || work(&this)));
+        let done = Call::begin(Kind::Source, "file").run_as(Stage::Source, step).await;
+        let silent = |_| Error::Temporary(format!("{:?} does not answer; check its disk or server", self.path));
+        done.map_err(silent)?.map_err(|error| Error::Failed(error.to_string()))?
     }
 
     pub fn check(&self) -> Result<()> {
-        let root = self.open_root().map_err(|errno| self.bad_root(errno))?;
-        self.open(&root, "", OFlags::DIRECTORY).map(drop).map_err(|errno| self.bad_root(errno))
+        let opened = self.open_root().and_then(|root| self.open(&root, "", OFlags::DIRECTORY));
+        opened.map(drop).map_err(|errno| self.bad_root(errno))
     }
 
     pub fn find(&self, key: &str) -> Result<Option<Found>> {
@@ -69,7 +74,7 @@ impl Directory {
     /// Opened for each call, so that a directory that is made or mounted later is found.
     fn root(&self) -> Result<OwnedFd> {
         // Never ENOENT, which would pass for the absence of one file.
-        self.open_root().map_err(|errno| Error::io(self.bad_root(errno).message))
+        self.open_root().map_err(|errno| Error::Failed(self.bad_root(errno).to_string()))
     }
 
     fn open_root(&self) -> Result<OwnedFd, Errno> {
@@ -88,7 +93,8 @@ impl Directory {
             Errno::LOOP => "is reached through a symbolic link; give its real path".into(),
             _ => format!("can't be read: {errno}; check its permissions"),
         };
-        Error::new(errno.raw_os_error(), format!("the source directory {:?} {why}", self.path))
+        let message = format!("the source directory {:?} {why}", self.path);
+        if errno == Errno::NOENT { Error::NotFound(message) } else { Error::io(message, errno.into()) }
     }
 
     fn open(&self, root: &OwnedFd, key: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
@@ -119,7 +125,8 @@ impl Directory {
     }
 
     fn failure(&self, verb: &str, key: &str, error: impl Into<io::Error>) -> Error {
-        Error::from(error.into()).context(format_args!("can't {verb} {:?}", self.path.join(key)))
+        let cause = error.into();
+        Error::io(format!("can't {verb} {:?}: {cause}", self.path.join(key)), cause)
     }
 }
 

@@ -7,7 +7,7 @@ use futures::{
     StreamExt,
     stream::{self, BoxStream},
 };
-use larder_protocol::{Result, pb::Object};
+use larder_protocol::pb::Object;
 use rustix::{
     buffer::spare_capacity,
     fs::{self, AtFlags, Dir, FileType, OFlags},
@@ -16,11 +16,10 @@ use rustix::{
 
 use super::{Directory, found, is_absence};
 use crate::{
-    ByteStream, Found,
+    ByteStream, Error, Found, Result,
     address::Scheme,
+    listing::{PAGE, Page},
     names, same_version,
-    source::{PAGE, Page},
-    version::stale,
 };
 
 const CHUNK: u64 = 1 << 20;
@@ -81,11 +80,11 @@ impl Directory {
         Ok(page)
     }
 
-    pub async fn read(self: &Arc<Self>, object: Object, range: Range<u64>) -> Result<ByteStream> {
+    pub async fn read(self: &Arc<Self>, object: Object, range: Range<u64>) -> Result<ByteStream<Error>> {
         // Without NONBLOCK, a pipe that took the file's place would hang the open.
         let open = move |this: &Self| match this.open(&this.root()?, &object.key, OFlags::NONBLOCK | OFlags::NOCTTY) {
             Ok(file) => this.verify(&file, &object).map(|()| Arc::new((file, object))),
-            Err(errno) if is_absence(errno) => Err(stale(&object.key)),
+            Err(errno) if is_absence(errno) => Err(Error::changed(&object.key)),
             Err(errno) => Err(this.failure("read", &object.key, errno)),
         };
         let (this, opened) = (self.clone(), self.run(open).await?);
@@ -112,13 +111,13 @@ impl Directory {
         buffer.truncate(len as usize);
         // Unlike an object, a file can change while it is read.
         self.verify(file, object)?;
-        if buffer.is_empty() { Err(stale(&object.key)) } else { Ok(buffer.into()) }
+        if buffer.is_empty() { Err(Error::changed(&object.key)) } else { Ok(buffer.into()) }
     }
 
     fn verify(&self, file: &OwnedFd, object: &Object) -> Result<()> {
         match found(&object.key, &fs::fstat(file).map_err(|errno| self.failure("read", &object.key, errno))?) {
             Some(Found::File(now)) if same_version(&now, object) => Ok(()),
-            _ => Err(stale(&object.key)),
+            _ => Err(Error::changed(&object.key)),
         }
     }
 }

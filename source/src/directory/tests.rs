@@ -7,7 +7,7 @@ use std::{
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_protocol::{Result, pb::Target, policy::SourceSpec};
 
-use crate::{Payload, Source, Written, names};
+use crate::{Payload, Source, SourceError, Written, names};
 
 fn open(path: &Path, ambient_credentials: bool) -> Source {
     let spec = SourceSpec { url: path.display().to_string(), ambient_credentials, ..Default::default() };
@@ -59,6 +59,24 @@ async fn a_missing_root_is_an_error_and_not_an_empty_directory() {
     assert_eq!(source.check().await.unwrap_err().errno, libc::ENOENT);
     assert_eq!(source.list("").await.err().unwrap().errno, libc::EIO);
     assert_eq!(overwrite(&source, "a", false).await.unwrap_err().errno, libc::EIO);
+}
+
+#[tokio::test]
+async fn a_typed_source_names_its_causes_and_hands_back_the_payloads_error() {
+    let root = tempfile::tempdir().unwrap();
+    assert!(matches!(open(&root.path().join("absent"), true).typed().check().await, Err(SourceError::NotFound(_))));
+    fs::write(root.path().join("a"), "old").unwrap();
+    let source = open(root.path(), true);
+    let object = source.stat("a").await.unwrap().unwrap();
+    fs::remove_file(root.path().join("a")).unwrap();
+    let target = Target { key: "b".into(), expected: None, overwrite: false };
+    assert!(matches!(source.typed().read(&object, 0..3).await, Err(SourceError::Changed(_))));
+    assert!(matches!(source.typed().copy(&object, &target, false).await, Err(SourceError::Changed(_))));
+
+    let theirs = larder_protocol::Error::new(libc::EBADF, "theirs").temporary();
+    let payload = Payload { size: 3, tag: "tag", open: &|| stream::iter([Err(theirs.clone())]).boxed() };
+    assert!(matches!(source.typed().put(&target, &payload, false).await, Err(SourceError::Payload(_))));
+    assert_eq!(source.put(&target, &payload, false).await, Err(theirs));
 }
 
 #[tokio::test]

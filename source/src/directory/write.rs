@@ -3,7 +3,7 @@
 use std::{fs::File, io::Write, os::fd::OwnedFd, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use larder_protocol::{Result, pb::Object};
+use larder_protocol::pb::Object;
 use rustix::{
     fs::{self, AtFlags, Dir, Gid, Mode, OFlags, RenameFlags, Uid, XattrFlags},
     io::Errno,
@@ -11,11 +11,10 @@ use rustix::{
 
 use super::{Directory, found, is_absence};
 use crate::{
-    Found, Payload,
+    Error, Found, Result,
+    attempt::{Body, Condition, Occupant},
     names::{self, split},
     same_version,
-    version::stale,
-    write::{Condition, Occupant},
 };
 
 /// Holds `TAG MTIME`. The time tells whether the file was edited since.
@@ -70,7 +69,7 @@ impl Directory {
         self: &Arc<Self>,
         key: &str,
         condition: &Condition,
-        payload: &Payload<'_>,
+        payload: &Body<'_>,
         from: Option<&Object>,
     ) -> Result<Option<Object>> {
         // Data that can't be read at all leaves no hidden file behind, even for a moment. A link needs none.
@@ -109,7 +108,7 @@ impl Directory {
                 .and_then(|()| fs::statat(&staged.parent, &staged.name, AtFlags::SYMLINK_NOFOLLOW));
             match linked.map(|stat| found(key, &stat)) {
                 Ok(Some(Found::File(now))) if same_version(&now, from) => return Ok((staged, None)),
-                Ok(Some(_)) => return Err(stale(&from.key)),
+                Ok(Some(_)) => return Err(Error::changed(&from.key)),
                 // A symbolic link, which may lead elsewhere from its new place.
                 Ok(None) => return self.stage(key, None),
                 Err(_) => {}

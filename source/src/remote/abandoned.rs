@@ -6,22 +6,18 @@
 use std::{ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
 
 use http::Method;
-use larder_protocol::Result;
-use opendal::{
-    ErrorKind,
-    raw::{Timestamp, oio::List, percent_encode_path},
-};
+use opendal::raw::{Timestamp, oio::List, percent_encode_path};
 use reqsign_core::hash::hex_sha256;
 use serde::Deserialize;
 
 use super::{
     Remote,
     progress::{Progress, Record, Records, take_abandoned},
-    rest::{Rest, parse},
+    rest::{Rest, if_found, parse},
     retry::retry,
-    upload::{Mark, PART},
+    upload::{Mark, PART, Part},
 };
-use crate::{Payload, address::Scheme, names};
+use crate::{Error, Result, address::Scheme, attempt::Body, names};
 
 /// Between two looks at the records.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
@@ -49,12 +45,6 @@ struct Parts {
     parts: Vec<Part>,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct Part {
-    size: u64,
-}
-
 impl Remote {
     pub fn record_uploads_in(self: &Arc<Self>, dir: PathBuf) {
         let source = hex_sha256(format!("{} {}", self.wording.server, self.wording.url).as_bytes());
@@ -76,7 +66,7 @@ impl Remote {
     }
 
     /// Clears what an upload that has just ended left open. If that fails, its record stays.
-    pub(super) async fn conclude(&self, progress: &Progress, is_complete: bool) {
+    pub(super) async fn clean_up_after(&self, progress: &Progress, is_complete: bool) {
         let (mut record, held) = progress.end().await;
         if is_complete {
             (record.ids, record.blocks) = (Vec::new(), false);
@@ -89,7 +79,7 @@ impl Remote {
     }
 
     /// Before `payload` is sent again, after a try here or on another node.
-    pub async fn clear_abandoned(&self, key: &str, payload: &Payload<'_>) -> Result<()> {
+    pub async fn clear_abandoned(&self, key: &str, payload: &Body<'_>) -> Result<()> {
         let result = match &self.rest {
             Some(_) if payload.size <= PART => Ok(()),
             Some(rest) => {
@@ -102,7 +92,7 @@ impl Remote {
             None if self.scheme == Scheme::Webdav => self.remove_staged(key).await,
             None => Ok(()),
         };
-        result.map_err(|error| self.wording.failure("list and abort uploads of", key, &error))
+        result.map_err(self.wording.failed("list and abort uploads of", key))
     }
 
     /// Of one key, or of all.
@@ -119,7 +109,7 @@ impl Remote {
                 Ok(()) => held.remove().await,
                 Err(error) => {
                     tracing::warn!(%error, "what an interrupted upload left behind remains in the source for now");
-                    if error.is_temporary() {
+                    if matches!(error, Error::Temporary(_)) {
                         return;
                     }
                 }
@@ -138,7 +128,7 @@ impl Remote {
             }
             if record.blocks { rest.drop_blocks(&record.key, record.mark).await } else { Ok(()) }
         };
-        clear.await.map_err(|error| self.wording.failure("list and abort uploads of", &record.key, &error))
+        clear.await.map_err(self.wording.failed("list and abort uploads of", &record.key))
     }
 
     async fn remove_staged(&self, key: &str) -> opendal::Result<()> {
@@ -161,10 +151,8 @@ impl Rest {
 
     async fn abort(&self, key: &str, id: &str) -> opendal::Result<()> {
         let upload = self.upload(key, id);
-        match retry!(self.call(Method::DELETE, &upload)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            result => result.map(|_| tracing::info!(key, "aborted an abandoned multipart upload")),
-        }
+        let answer = retry!(self.call(Method::DELETE, &upload));
+        if_found(answer.inspect(|_| tracing::info!(key, "aborted an abandoned multipart upload"))).map(drop)
     }
 
     /// For uploads whose ids are not known: those with the mark, and empty ones that began when an answer was lost.
@@ -176,10 +164,8 @@ impl Rest {
         // The parser trims the spaces around a key. Another key's upload is not found by this key's URL.
         for upload in listed.uploads.iter().filter(|upload| upload.key.trim() == full_key.trim()) {
             let parts = format!("{}&max-parts=2", self.upload(key, &upload.upload_id));
-            let Parts { parts } = match retry!(self.call(Method::GET, &parts)) {
-                Err(error) if error.kind() == ErrorKind::NotFound => continue,
-                answer => parse(answer?.into_body())?,
-            };
+            let Some(answer) = if_found(retry!(self.call(Method::GET, &parts)))? else { continue };
+            let Parts { parts } = parse(answer.into_body())?;
             let began = upload.initiated.parse::<Timestamp>().ok().map(|time| time.into_inner().as_second());
             let began_after =
                 |asked: &i64| began.is_none_or(|began| BEGIN_DELAY.contains(&began.saturating_sub(*asked)));

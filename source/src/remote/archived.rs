@@ -3,10 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use http::{HeaderMap, HeaderValue, Method, header};
-use larder_protocol::{Error, Result, pb::Object};
+use larder_protocol::pb::Object;
 use opendal::Buffer;
 
 use super::{Remote, failure, retry::retry};
+use crate::{Error, Result};
 
 /// Whether an object of this storage class may be archived.
 pub(super) fn is_class(class: &str) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use larder_protocol::{Result, pb::Object};
+use larder_protocol::pb::Object;
 use opendal::{
     ErrorKind, Metadata,
     options::DeleteOptions,
@@ -17,8 +17,9 @@ use super::{
     upload::PART,
 };
 use crate::{
+    Result,
     address::Scheme,
-    write::{Attempt, Condition, Occupant},
+    attempt::{Attempt, Condition, Occupant},
 };
 
 /// The user metadata that holds a payload's tag. Azure allows no dash in it, and some proxies drop an underscore.
@@ -61,18 +62,12 @@ impl Remote {
     }
 
     pub async fn occupant(&self, key: &str) -> Result<Occupant> {
-        Ok(match self.metadata(key).await? {
-            None => Occupant::Nothing,
-            Some(metadata) if metadata.is_dir() => Occupant::Directory,
-            Some(metadata) => Occupant::File {
-                object: self.object(key, &metadata),
-                tag: metadata
-                    .user_metadata()
-                    .and_then(|values| values.get(TAG_KEY))
-                    .filter(|tag| !tag.is_empty())
-                    .map(str::to_owned),
-            },
-        })
+        let Some(metadata) = self.metadata(key).await? else { return Ok(Occupant::Nothing) };
+        if metadata.is_dir() {
+            return Ok(Occupant::Directory);
+        }
+        let tag = metadata.user_metadata().and_then(|values| values.get(TAG_KEY)).filter(|tag| !tag.is_empty());
+        Ok(Occupant::File { object: self.object(key, &metadata), tag: tag.map(str::to_owned) })
     }
 
     /// Describes what a write made. A proxy's page can pass for success, so an answer counts only if it is borne out.
@@ -99,11 +94,8 @@ impl Remote {
 
     /// False if another version is there.
     pub async fn delete(&self, object: &Object) -> Result<bool> {
-        let (key, can) = (&object.key, self.service.capability());
-        let condition = Condition::Version(object.clone());
-        let Precondition { if_match, if_version_match, .. } =
-            Precondition::new(&condition, false, can.delete_with_if_match, can.delete_with_if_version_match);
-        let mut options = Some(DeleteOptions { if_match, if_version_match, ..Default::default() });
+        let (key, condition) = (&object.key, Condition::Version(object.clone()));
+        let mut options = Some(self.delete_options(&condition));
         let mut backoff = Backoff::default();
         loop {
             // Many servers that pass for S3 ignore If-Match on a delete, so look before every try in any case.
@@ -114,9 +106,7 @@ impl Remote {
             match self.remove_once(key, options.clone().unwrap_or_default()).await {
                 Ok(()) => return Ok(true),
                 Err(error) if is_refusal(&error) && options.is_some() => options = None,
-                Err(error) => {
-                    backoff.pause(error).await.map_err(|error| self.wording.failure("delete", key, &error))?
-                }
+                Err(error) => backoff.pause(error).await.map_err(self.wording.failed("delete", key))?,
             }
         }
     }
@@ -129,13 +119,15 @@ impl Remote {
 
     /// Sends the delete of an object that is not there, for the sake of the answer.
     pub async fn delete_absent(&self, object: &Object) -> Result<()> {
-        let (can, condition) = (self.service.capability(), Condition::Version(object.clone()));
+        let options = self.delete_options(&Condition::Version(object.clone()));
+        self.remove_once(&object.key, options).await.map_err(self.wording.failed("delete", &object.key))
+    }
+
+    fn delete_options(&self, condition: &Condition) -> DeleteOptions {
+        let can = self.service.capability();
         let Precondition { if_match, if_version_match, .. } =
-            Precondition::new(&condition, false, can.delete_with_if_match, can.delete_with_if_version_match);
-        let options = DeleteOptions { if_match, if_version_match, ..Default::default() };
-        self.remove_once(&object.key, options)
-            .await
-            .map_err(|error| self.wording.failure("delete", &object.key, &error))
+            Precondition::new(condition, false, can.delete_with_if_match, can.delete_with_if_version_match);
+        DeleteOptions { if_match, if_version_match, ..Default::default() }
     }
 
     async fn remove_once(&self, path: &str, options: DeleteOptions) -> opendal::Result<()> {
@@ -158,7 +150,7 @@ impl Remote {
             }
             retry!(self.service.create_dir(&self.context, dir, OpCreateDir::default())).map(drop)
         };
-        make.await.map_err(|error| self.wording.failure("write", dir, &error))
+        make.await.map_err(self.wording.failed("write", dir))
     }
 
     pub async fn remove_directory(self: &Arc<Self>, dir: &str) -> Result<()> {
@@ -180,7 +172,7 @@ impl Remote {
             };
             if would_lose_data { Ok(()) } else { self.remove(dir).await }
         };
-        remove.await.map_err(|error| self.wording.failure("delete", dir, &error))
+        remove.await.map_err(self.wording.failed("delete", dir))
     }
 
     /// On S3. What looks like a directory's marker may be someone's data.

@@ -16,7 +16,7 @@ use opendal::{
 };
 use parking_lot::Mutex;
 
-use super::{archived, failure::between, region, signing::Signing};
+use super::{archived, failure::between, region, rest::unexpected, signing::Signing};
 use crate::{address::Scheme, options::Options};
 
 /// A larger body is summed off the async runtime.
@@ -82,8 +82,7 @@ impl Cloud {
             let sum = if body.len() <= QUICK_SUM {
                 format_content_md5_iter(body)
             } else {
-                let summed = tokio::task::spawn_blocking(|| format_content_md5_iter(body)).await;
-                summed.map_err(|error| Error::new(ErrorKind::Unexpected, error.to_string()))?
+                tokio::task::spawn_blocking(|| format_content_md5_iter(body)).await.map_err(unexpected)?
             };
             request.headers.insert("content-md5", build_header_value(&sum)?);
         }
@@ -102,9 +101,9 @@ impl Cloud {
 }
 
 /// A handle on a `Cloud`, which is what OpenDAL can take.
-pub(super) struct Through(pub Arc<Cloud>);
+pub(super) struct CloudHandle(pub Arc<Cloud>);
 
-impl HttpTransport for Through {
+impl HttpTransport for CloudHandle {
     async fn fetch(&self, request: Request<Buffer>) -> Result<Response<HttpBody>> {
         let (cloud, (mut request, body)) = (&self.0, request.into_parts());
         cloud.amend(&mut request, &body).await?;

@@ -2,7 +2,6 @@
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use futures::FutureExt;
-use larder_protocol::{Error, Result};
 use opendal::{Configurator, Operator, services};
 use reqsign_aws_v4 as aws;
 use reqsign_core::{Context, FileRead, OsEnv};
@@ -10,6 +9,7 @@ use url::Url;
 
 use super::region;
 use crate::{
+    Error, Result,
     address::{self, Address, Scheme},
     names,
     options::Options,
@@ -46,17 +46,14 @@ pub(crate) fn complete(address: &Address, options: &mut Options, ambient: bool) 
     for name in ["region", "account_name"] {
         if options.get(name).is_some_and(|value| !value.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)))
         {
-            return Err(Error::invalid(format!("option {name} may have only letters, digits and dashes")));
+            return Err(Error::Invalid(format!("option {name} may have only letters, digits and dashes")));
         }
     }
     if scheme.has_buckets() && !ambient && !has_keys(options) {
         options.values.insert("skip_signature", "true".into());
     }
     if options.is_on("skip_signature") && options.get("role_arn").is_some() {
-        return Err(Error::new(
-            libc::EACCES,
-            "option role_arn needs signed requests; give keys that may assume the role",
-        ));
+        return Err(Error::Denied("option role_arn needs signed requests; give keys that may assume the role".into()));
     }
     let endpoint = match (options.get("endpoint"), options.get("account_name")) {
         (Some(endpoint), _) => Some(address::endpoint(endpoint)?),
@@ -66,7 +63,7 @@ pub(crate) fn complete(address: &Address, options: &mut Options, ambient: bool) 
     match &endpoint {
         Some(url) => drop(options.values.insert("endpoint", url.as_str().trim_end_matches('/').into())),
         None if matches!(scheme, Scheme::S3 | Scheme::Gcs) => {}
-        None => return Err(Error::invalid(format!("the {scheme} source names no server; set the option endpoint"))),
+        None => return Err(Error::Invalid(format!("the {scheme} source names no server; set the option endpoint"))),
     }
     if scheme == Scheme::S3 {
         choose_checksum(options, endpoint.as_ref())?;
@@ -79,7 +76,7 @@ fn choose_checksum(options: &mut Options, endpoint: Option<&Url>) -> Result<()> 
     let is_amazon = endpoint.is_none_or(|url| url.domain().is_some_and(|host| host.ends_with(".amazonaws.com")));
     match &**options.values.entry("checksum_algorithm").or_insert(if is_amazon { "crc32c" } else { "md5" }.into()) {
         "crc32c" | "md5" | "none" => Ok(()),
-        _ => Err(Error::invalid("option checksum_algorithm must be crc32c, md5 or none")),
+        _ => Err(Error::Invalid("option checksum_algorithm must be crc32c, md5 or none".into())),
     }
 }
 
@@ -115,7 +112,7 @@ fn google_key(options: &mut Options, ambient: bool) -> Result<()> {
     let parsed: serde_json::Value = serde_json::from_slice(&json).unwrap_or_default();
     // Other types of key name files and URLs to take a token from.
     if !parsed["type"].as_str().is_some_and(|kind| ambient || kind == "service_account") {
-        return Err(Error::new(libc::EACCES, "credential is not a service account's key; give its JSON key file"));
+        return Err(Error::Denied("credential is not a service account's key; give its JSON key file".into()));
     }
     options.values.insert("credential", STANDARD.encode(json));
     Ok(())

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use larder_protocol::{Result, pb::Object};
+use larder_protocol::pb::Object;
 use opendal::{
     Metadata, OperationContext,
     options::CopyOptions,
@@ -20,10 +20,10 @@ use super::{
     upload::{MAX_PARTS, Mark, PART},
 };
 use crate::{
+    Error, Result,
     address::Scheme,
+    attempt::{Attempt, Condition},
     same_version,
-    version::stale,
-    write::{Attempt, Condition},
 };
 
 const OSS_COPY_LIMIT: u64 = 1 << 30;
@@ -66,7 +66,7 @@ impl Remote {
                 Some(self.copy_in(&context, from, key, condition).await)
             }
         };
-        self.conclude(&progress, matches!(answer, Some(Ok(_)))).await;
+        self.clean_up_after(&progress, matches!(answer, Some(Ok(_)))).await;
         let Some(answer) = answer else { return Ok(None) };
         if let Some(error) = answer.as_ref().err().filter(|error| status(error) == Some(405)) {
             return Ok(Some(Attempt::Unsupported(self.wording.answer(error))));
@@ -154,10 +154,7 @@ impl Remote {
     }
 
     async fn expect(&self, object: &Object) -> Result<()> {
-        self.stat(&object.key)
-            .await?
-            .filter(|now| same_version(now, object))
-            .map(drop)
-            .ok_or_else(|| stale(&object.key))
+        let is_there = self.stat(&object.key).await?.is_some_and(|now| same_version(&now, object));
+        if is_there { Ok(()) } else { Err(Error::changed(&object.key)) }
     }
 }

@@ -1,14 +1,22 @@
-//! Turns OpenDAL's errors into an errno and one line with the cause and the remedy.
+//! Turns OpenDAL's errors into ours, with one line with the cause and the remedy.
 
 use std::error::Error as _;
 
-use larder_protocol::Error;
 use opendal::ErrorKind;
 
-use super::{archived, signing::NoCredentials, transport::Unreachable};
-use crate::address::Scheme;
+use super::archived;
+use crate::{Error, address::Scheme};
 
 const MAX_DETAIL: usize = 160;
+
+/// Given to an error of OpenDAL's as its source, for `explain` to find.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Cause {
+    #[error("no answer")]
+    Unreachable,
+    #[error("no credentials")]
+    NoCredentials,
+}
 
 /// What is needed to word a failure.
 pub(super) struct Wording {
@@ -24,9 +32,16 @@ pub(super) struct Wording {
 
 impl Wording {
     pub fn failure(&self, verb: &str, key: &str, error: &opendal::Error) -> Error {
-        let (errno, why) = self.explain(verb, error);
-        let failure = Error::new(errno, format!("can't {verb} {}{}: {why}", self.url, key.escape_debug()));
-        if errno == libc::EIO && super::retry::may_pass(error) { failure.temporary() } else { failure }
+        let failure = match error.source().and_then(|cause| cause.downcast_ref::<Error>()) {
+            Some(ours) => ours.clone(),
+            None => self.explain(verb, error),
+        };
+        failure.reworded(|why| format!("can't {verb} {}{}: {why}", self.url, key.escape_debug()))
+    }
+
+    /// `failure`, for `map_err`.
+    pub fn failed(&self, verb: &str, key: &str) -> impl FnOnce(opendal::Error) -> Error {
+        move |error| self.failure(verb, key, &error)
     }
 
     /// What the server said, in its own words.
@@ -39,78 +54,56 @@ impl Wording {
         })
     }
 
-    fn explain(&self, verb: &str, error: &opendal::Error) -> (i32, String) {
-        if let Some(refusal) = error.source().and_then(|cause| cause.downcast_ref::<Error>()) {
-            return (refusal.errno, refusal.message.clone());
-        }
-        let Self { server, bucket, .. } = self;
-        let (text, status) = (error.to_string(), status(error));
-        let code = code(error);
-        let detail = self.answer(error);
-        let denied = |why: String| (libc::EACCES, why);
-        match (status, code) {
-            _ if error.source().is_some_and(|cause| cause.is::<Unreachable>()) => {
-                (libc::EIO, format!("no answer from {server} ({detail}); check the endpoint and the network"))
+    fn explain(&self, verb: &str, error: &opendal::Error) -> Error {
+        use Error::*;
+        let Self { server, bucket, scheme, anonymous, .. } = self;
+        let (text, detail) = (error.to_string(), self.answer(error));
+        let say = |what: &str, remedy: &str| format!("{what} ({detail}); {remedy}");
+        let failed = if super::retry::is_transient(error) { Temporary } else { Failed };
+        let cause = error.source().and_then(|cause| cause.downcast_ref());
+        match (status(error), code(error)) {
+            _ if matches!(cause, Some(Cause::Unreachable)) => {
+                failed(say(&format!("no answer from {server}"), "check the endpoint and the network"))
             }
-            _ if error.source().is_some_and(|cause| cause.is::<NoCredentials>()) => match error.is_temporary()
-                || error.is_persistent()
-            {
-                true => {
-                    (libc::EIO, format!("no credentials can be had just now ({detail}); check their service, or wait"))
-                }
-                false => denied(format!(
-                    "no usable credentials were found ({detail}); give keys, or the option skip_signature=true for a public bucket"
-                )),
-            },
-            (Some(301), _) | (_, "AuthorizationHeaderMalformed") if self.scheme == Scheme::S3 => {
+            _ if matches!(cause, Some(Cause::NoCredentials)) && (error.is_temporary() || error.is_persistent()) => {
+                failed(say("no credentials can be had just now", "check their service, or wait"))
+            }
+            _ if matches!(cause, Some(Cause::NoCredentials)) => Denied(say(
+                "no usable credentials were found",
+                "give keys, or the option skip_signature=true for a public bucket",
+            )),
+            (Some(301), _) | (_, "AuthorizationHeaderMalformed") if *scheme == Scheme::S3 => {
                 let region = between(&text, "\"x-amz-bucket-region\": \"", "\"").unwrap_or("the bucket's");
-                (
-                    libc::EIO,
-                    format!("the region is wrong ({detail}); set the option region to {}", self.scrub(region.into())),
-                )
+                failed(say("the region is wrong", &format!("set the option region to {}", self.scrub(region.into()))))
             }
-            (_, "RequestTimeTooSkewed") => denied(format!("this machine's clock is wrong ({detail}); set it")),
-            (_, "InvalidAccessKeyId") => denied(format!("the access key is unknown ({detail}); check the credentials")),
-            (Some(400 | 403), _) if self.scheme == Scheme::Oss && text.contains("V1 signature") => {
-                denied(format!("the old signature is refused ({detail}); set the option region"))
+            (_, "RequestTimeTooSkewed") => Denied(say("this machine's clock is wrong", "set it")),
+            (_, "InvalidAccessKeyId") => Denied(say("the access key is unknown", "check the credentials")),
+            (Some(400 | 403), _) if *scheme == Scheme::Oss && text.contains("V1 signature") => {
+                Denied(say("the old signature is refused", "set the option region"))
             }
-            (_, "SignatureDoesNotMatch") => {
-                denied(format!("the secret key is wrong ({detail}); check the credentials"))
-            }
-            (_, "ExpiredToken" | "InvalidToken") => {
-                denied(format!("the token is refused ({detail}); renew the credentials"))
-            }
+            (_, "SignatureDoesNotMatch") => Denied(say("the secret key is wrong", "check the credentials")),
+            (_, "ExpiredToken" | "InvalidToken") => Denied(say("the token is refused", "renew the credentials")),
             // The answer to HEAD has no body, and so gives no reason.
-            (Some(400), "") if self.scheme == Scheme::S3 && !self.anonymous => {
-                denied(format!("the request is refused ({detail}); renew the credentials, or check the region"))
+            (Some(400), "") if *scheme == Scheme::S3 && !anonymous => {
+                Denied(say("the request is refused", "renew the credentials, or check the region"))
             }
-            _ if archived::is_refusal(error) => denied(format!("the object is archived ({detail}); restore it")),
-            (Some(401 | 403), _) if self.anonymous => denied(format!("access denied ({detail}); give credentials")),
+            _ if archived::is_refusal(error) => Archived(say("the object is archived", "restore it")),
+            (Some(401 | 403), _) if *anonymous => Denied(say("access denied", "give credentials")),
             (Some(401 | 403), _) => {
-                denied(format!("access denied ({detail}); check that the credentials are right and may {verb} there"))
+                Denied(say("access denied", &format!("check that the credentials are right and may {verb} there")))
             }
             (Some(404), "NoSuchBucket" | "ContainerNotFound" | "") if !bucket.is_empty() => {
                 let remedy = "create it, or correct the URL or the endpoint";
-                (libc::EIO, format!("{server} has no bucket {bucket:?} ({detail}); {remedy}"))
+                failed(say(&format!("{server} has no bucket {bucket:?}"), remedy))
             }
-            (Some(404), _) => (libc::EIO, format!("{server} has no such path ({detail}); check the URL")),
-            (Some(507), _) | (_, "QuotaExceeded") => {
-                (libc::ENOSPC, format!("the source is full ({detail}); make room there"))
-            }
-            (Some(413), _) | (_, "EntityTooLarge") => {
-                (libc::EFBIG, format!("it is too large for the source ({detail})"))
-            }
-            (_, "KeyTooLongError") => (libc::ENAMETOOLONG, format!("the path is too long ({detail}); shorten it")),
-            (Some(501), _) => {
-                (libc::EIO, format!("{server} has no such call ({detail}); check the endpoint and options"))
-            }
-            (Some(429 | 500..), _) => {
-                (libc::EIO, format!("{server} is unavailable ({detail}); check the server, or wait"))
-            }
-            _ if error.kind() == ErrorKind::PermissionDenied => {
-                denied(format!("access denied ({detail}); check the credentials"))
-            }
-            _ => (libc::EIO, format!("unexpected answer from {server} ({detail}); check the endpoint and options")),
+            (Some(404), _) => failed(say(&format!("{server} has no such path"), "check the URL")),
+            (Some(507), _) | (_, "QuotaExceeded") => Full(say("the source is full", "make room there")),
+            (Some(413), _) | (_, "EntityTooLarge") => TooLarge(format!("it is too large for the source ({detail})")),
+            (_, "KeyTooLongError") => NameTooLong(say("the path is too long", "shorten it")),
+            (Some(501), _) => Unsupported(say(&format!("{server} has no such call"), "check the endpoint and options")),
+            (Some(429 | 500..), _) => failed(say(&format!("{server} is unavailable"), "check the server, or wait")),
+            _ if error.kind() == ErrorKind::PermissionDenied => Denied(say("access denied", "check the credentials")),
+            _ => failed(say(&format!("unexpected answer from {server}"), "check the endpoint and options")),
         }
     }
 

@@ -1,33 +1,34 @@
 //! Races a request that is far slower than the others with a second one.
 //!
-//! "Slow" follows the source's recent pace, and races are paid for by requests that were on time. So a source that is
-//! slow as a whole gets a few extra requests at most, and one that asks for fewer gets none.
+//! "Slow" follows the source's recent latency, and races are paid for by requests that were on time. So a source that
+//! is slow as a whole gets a few extra requests at most, and one that asks for fewer gets none.
 
 use std::{collections::VecDeque, future::pending, time::Duration};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use larder_protocol::{Error, units::Span};
+use larder_protocol::units::Span;
 use opendal::{ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::failure::status;
+use crate::Error;
 
 const SETTING: &str = "LARDER_HEDGE_AFTER";
-const SOONEST: Duration = Duration::from_secs(2);
+const MIN_DELAY: Duration = Duration::from_secs(2);
 /// A step is late when it has taken this many times as long as three in four of the last `HISTORY` did.
 const FACTOR: u32 = 4;
 const HISTORY: usize = 32;
 /// In steps that were on time.
-const PRICE: u32 = 20;
-const MOST_CREDIT: u32 = 3 * PRICE;
+const RACE_COST: u32 = 20;
+const MAX_CREDIT: u32 = 3 * RACE_COST;
 /// After the source has asked for fewer requests.
 const QUIET: Duration = Duration::from_secs(10);
 const RECHECK: Duration = Duration::from_millis(250);
 const BODY_STEP: usize = 1 << 20;
 
-/// What is timed. Each has a pace of its own.
+/// What is timed. Each has a latency of its own.
 #[derive(Clone, Copy)]
 pub(super) enum Step {
     /// Until an answer begins.
@@ -40,18 +41,18 @@ pub(super) enum Step {
 
 pub(super) struct Hedge {
     /// Nothing is late before this. 0: nothing ever is.
-    soonest: Duration,
+    min_delay: Duration,
     state: Mutex<State>,
 }
 
 struct State {
-    paces: [Pace; 3],
+    latencies: [Latency; 3],
     credit: u32,
     throttled: Option<Instant>,
 }
 
 #[derive(Default)]
-struct Pace {
+struct Latency {
     recent: VecDeque<Duration>,
     late: Duration,
 }
@@ -59,11 +60,15 @@ struct Pace {
 impl Hedge {
     pub fn from_env() -> Result<Self, Error> {
         let given = std::env::var(SETTING).ok().map(|text| text.parse::<Span>()).transpose();
-        Ok(Self::new(given.map_err(|error| error.context(SETTING))?.map_or(SOONEST, |span| span.0)))
+        let given = given.map_err(|error| Error::Invalid(format!("{SETTING}: {error}")))?;
+        Ok(Self::new(given.map_or(MIN_DELAY, |span| span.0)))
     }
 
-    fn new(soonest: Duration) -> Self {
-        Self { soonest, state: Mutex::new(State { paces: Default::default(), credit: MOST_CREDIT, throttled: None }) }
+    fn new(min_delay: Duration) -> Self {
+        Self {
+            min_delay,
+            state: Mutex::new(State { latencies: Default::default(), credit: MAX_CREDIT, throttled: None }),
+        }
     }
 
     /// The first answer to `request`, which must change nothing.
@@ -97,37 +102,37 @@ impl Hedge {
 
     /// Returns when a step that has taken `waited` so far may be raced.
     async fn until_late(&self, step: Step, waited: Duration) {
-        if self.soonest.is_zero() {
+        if self.min_delay.is_zero() {
             return pending().await;
         }
         let began = Instant::now();
-        sleep(self.soonest.saturating_sub(waited)).await;
-        while !self.buy_race(step, waited + began.elapsed()) {
+        sleep(self.min_delay.saturating_sub(waited)).await;
+        while !self.take_race_credit(step, waited + began.elapsed()) {
             sleep(RECHECK).await;
         }
     }
 
-    fn buy_race(&self, step: Step, waited: Duration) -> bool {
+    fn take_race_credit(&self, step: Step, waited: Duration) -> bool {
         let mut state = self.state.lock();
         let quiet = state.throttled.is_some_and(|when| when.elapsed() < QUIET);
-        let bought = waited >= state.paces[step as usize].late && !quiet && state.credit >= PRICE;
-        if bought {
-            state.credit -= PRICE;
+        let may_race = waited >= state.latencies[step as usize].late && !quiet && state.credit >= RACE_COST;
+        if may_race {
+            state.credit -= RACE_COST;
         }
-        bought
+        may_race
     }
 
     fn note(&self, step: Step, took: Duration) {
-        let State { paces, credit, .. } = &mut *self.state.lock();
-        let pace = &mut paces[step as usize];
-        if took < pace.late.max(self.soonest) {
-            *credit = MOST_CREDIT.min(*credit + 1);
+        let State { latencies, credit, .. } = &mut *self.state.lock();
+        let latency = &mut latencies[step as usize];
+        if took < latency.late.max(self.min_delay) {
+            *credit = MAX_CREDIT.min(*credit + 1);
         }
-        pace.recent.truncate(HISTORY - 1);
-        pace.recent.push_front(took);
-        let mut sorted = Vec::from(pace.recent.clone());
+        latency.recent.truncate(HISTORY - 1);
+        latency.recent.push_front(took);
+        let mut sorted = Vec::from(latency.recent.clone());
         sorted.sort_unstable();
-        pace.late = FACTOR * sorted[(sorted.len() - 1) * 3 / 4];
+        latency.late = FACTOR * sorted[(sorted.len() - 1) * 3 / 4];
     }
 }
 
@@ -139,7 +144,7 @@ pub(super) struct BodyRace<A> {
     second: Option<BoxFuture<'static, Result<A>>>,
 }
 
-pub(super) enum Won<A> {
+pub(super) enum Winner<A> {
     Piece(Bytes),
     /// To be read instead from now on.
     Answer(A),
@@ -156,7 +161,7 @@ impl<A> BodyRace<A> {
         hedge: &Hedge,
         piece: impl Future<Output = Result<Bytes>>,
         reopen: impl Fn() -> BoxFuture<'static, Result<A>>,
-    ) -> Result<Won<A>> {
+    ) -> Result<Winner<A>> {
         let began = Instant::now();
         let second = async {
             loop {
@@ -172,11 +177,11 @@ impl<A> BodyRace<A> {
         };
         let won = tokio::select! {
             biased;
-            piece = piece => Won::Piece(piece?),
-            answer = second => Won::Answer(answer?),
+            piece = piece => Winner::Piece(piece?),
+            answer = second => Winner::Answer(answer?),
         };
         self.waited += began.elapsed();
-        self.received += if let Won::Piece(bytes) = &won { bytes.len() } else { BODY_STEP };
+        self.received += if let Winner::Piece(bytes) = &won { bytes.len() } else { BODY_STEP };
         if self.received >= BODY_STEP {
             hedge.note(Step::Body, self.waited);
             *self = Self::new();
@@ -203,7 +208,7 @@ mod tests {
     }
 
     async fn warm() -> Hedge {
-        let hedge = Hedge::new(SOONEST);
+        let hedge = Hedge::new(MIN_DELAY);
         assert_eq!(join_all((0..100).map(|_| requests(&hedge, 30, 30))).await, [1; 100]);
         hedge
     }
@@ -214,8 +219,8 @@ mod tests {
         for _ in 0..10 {
             let began = Instant::now();
             assert_eq!(requests(&hedge, 15_000, 30).await, 2);
-            assert!(began.elapsed() < SOONEST + RECHECK);
-            join_all((0..PRICE).map(|_| requests(&hedge, 30, 30))).await;
+            assert!(began.elapsed() < MIN_DELAY + RECHECK);
+            join_all((0..RACE_COST).map(|_| requests(&hedge, 30, 30))).await;
         }
         assert_eq!(requests(&Hedge::new(Duration::ZERO), 15_000, 30).await, 1);
     }
@@ -240,11 +245,11 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_body_that_trickles_is_replaced_but_not_one_whose_reader_is_slow() {
         let replaced = async |between_pieces: u64, between_reads: u64| {
-            let (hedge, mut body) = (Hedge::new(SOONEST), BodyRace::new());
+            let (hedge, mut body) = (Hedge::new(MIN_DELAY), BodyRace::new());
             for _ in 0..100 {
                 let piece = sleep(Duration::from_millis(between_pieces)).map(|()| Ok(Bytes::from("x")));
                 let reopen = || sleep(Duration::from_millis(500)).map(Ok).boxed();
-                if let Won::Answer(()) = body.next(&hedge, piece, reopen).await.unwrap() {
+                if let Winner::Answer(()) = body.next(&hedge, piece, reopen).await.unwrap() {
                     return true;
                 }
                 sleep(Duration::from_millis(between_reads)).await;

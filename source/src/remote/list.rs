@@ -6,7 +6,6 @@ use futures::{
     StreamExt,
     stream::{self, BoxStream},
 };
-use larder_protocol::{Error, Result};
 use opendal::{
     ErrorKind,
     options::ListOptions,
@@ -15,8 +14,9 @@ use opendal::{
 
 use super::{Remote, azure, retry::retry};
 use crate::{
-    Found, names,
-    source::{PAGE, Page},
+    Error, Found, Result,
+    listing::{PAGE, Page},
+    names,
     version::bare_etag,
 };
 
@@ -30,7 +30,7 @@ struct Cursor {
 
 impl Remote {
     pub fn list(self: &Arc<Self>, dir: String) -> Result<BoxStream<'static, Result<Page>>> {
-        let lister = Some(self.lister(&dir, None).map_err(|error| self.wording.failure("list", &dir, &error))?);
+        let lister = Some(self.lister(&dir, None).map_err(self.wording.failed("list", &dir))?);
         let cursor = Cursor { remote: self.clone(), dir, lister, clashes: Clashes::default() };
         let pages = stream::try_unfold(cursor, |mut cursor| async move {
             let page = cursor.page().await?;
@@ -77,7 +77,7 @@ impl Cursor {
                 {
                     None
                 }
-                result => result.map_err(|error| remote.wording.failure("list", dir, &error))?,
+                result => result.map_err(remote.wording.failed("list", dir))?,
             };
             let Some(entry) = entry else {
                 clashes.release(None, &mut page);
@@ -92,7 +92,7 @@ impl Cursor {
             let name = name.strip_suffix('/').unwrap_or(name);
             // The kernel refuses such a size, and sums with it overflow.
             if entry.metadata().is_file() && i64::try_from(entry.metadata().content_length()).is_err() {
-                return Err(Error::io(format!("the source lists {key:?} with a size that no file can have")));
+                return Err(Error::Failed(format!("the source lists {key:?} with a size that no file can have")));
             }
             if !names::is_visible(remote.scheme, name) {
                 if !name.starts_with(names::TEMPORARY) {

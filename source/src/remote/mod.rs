@@ -13,6 +13,7 @@ mod credentials;
 mod failure;
 mod hedge;
 mod list;
+mod pages;
 mod progress;
 mod read;
 mod region;
@@ -27,28 +28,28 @@ mod web;
 
 use std::sync::{Arc, OnceLock, atomic::AtomicU64};
 
-use larder_protocol::{Error, Result, pb::Object, policy::SourceSpec};
+use larder_protocol::{pb::Object, policy::SourceSpec};
 use opendal::{
-    ErrorKind, HttpTransporter, Metadata, MetadataBuilder, OperationContext,
+    HttpTransporter, Metadata, MetadataBuilder, OperationContext,
     raw::{OpStat, Service, Servicer},
 };
 
 pub(crate) use self::connect::complete;
 use self::{
-    cloud::{Cloud, Through},
+    cloud::{Cloud, CloudHandle},
     failure::Wording,
     hedge::{Hedge, Step},
     progress::Records,
     relay::Relay,
-    rest::Rest,
+    rest::{Rest, if_found},
     retry::retry,
     s3::S3,
     signing::Signing,
-    transport::{Reach, Shared, Transport},
+    transport::Transport,
     web::Web,
 };
 use crate::{
-    Found,
+    Error, Found, Result,
     address::{self, Address, Scheme},
     link_local,
     options::Options,
@@ -57,12 +58,12 @@ use crate::{
 
 pub(crate) struct Remote {
     scheme: Scheme,
-    root: String,
+    pub root: String,
     service: Servicer,
     context: OperationContext,
     /// `service` without OpenDAL's layers, which would not let an answer run on past its range.
     bare_service: Servicer,
-    transport: Arc<Transport>,
+    transport: Transport,
     relay: Arc<Relay>,
     hedge: Arc<Hedge>,
     /// For a bucket.
@@ -77,12 +78,8 @@ pub(crate) struct Remote {
 }
 
 impl Remote {
-    pub fn new(spec: &SourceSpec, address: Address, options: Options) -> Result<Self> {
-        Self::over(spec, address, options, |client| client)
-    }
-
     /// `network` may put something else in the place of the HTTP client.
-    pub(crate) fn over(
+    pub fn new(
         spec: &SourceSpec,
         address: Address,
         mut options: Options,
@@ -93,12 +90,13 @@ impl Remote {
         if let Some(endpoint) = endpoint.as_ref().filter(|_| !spec.link_local) {
             link_local::check(endpoint)?;
         }
-        let transport = Arc::new(Transport::new(Reach {
+        let transport = Transport {
             link_local: spec.link_local,
             identity: ambient && scheme.has_buckets(),
             proxy: !endpoint.as_ref().is_some_and(address::is_loopback),
-        }));
-        let (inner, relay) = (Shared(transport.clone()), Arc::new(Relay::new(scheme != Scheme::Http)));
+            clients: Arc::default(),
+        };
+        let (inner, relay) = (transport.clone(), Arc::new(Relay::new(scheme != Scheme::Http)));
         let http = network(match scheme {
             Scheme::Http => HttpTransporter::new(Web { inner, relay: relay.clone() }),
             _ => HttpTransporter::new(inner),
@@ -112,14 +110,12 @@ impl Remote {
             secrets: options.secrets.clone(),
         };
         let invalid = |error: opendal::Error| {
-            Error::invalid(format!(
-                "bad {scheme} settings: {}; correct the options",
-                wording.scrub(error.message().into())
-            ))
+            let why = wording.scrub(error.message().into());
+            Error::Invalid(format!("bad {scheme} settings: {why}; correct the options"))
         };
         let signing = Signing::new(&address, &options, ambient, &http).map_err(invalid)?;
         let cloud = scheme.has_buckets().then(|| Arc::new(Cloud::new(scheme, &options, signing, http.clone())));
-        let http = cloud.clone().map_or(http, |cloud| HttpTransporter::new(Through(cloud)));
+        let http = cloud.clone().map_or(http, |cloud| HttpTransporter::new(CloudHandle(cloud)));
         let operator = connect::connect(&address, &options).map_err(invalid)?;
         let bare_service = operator.base_service().clone();
         let (context, service) = operator.with_context(OperationContext::new().with_http_transport(http)).into_parts();
@@ -152,10 +148,6 @@ impl Remote {
         self.rest.as_ref().filter(|_| self.scheme == Scheme::Azblob)
     }
 
-    pub fn root(&self) -> &str {
-        &self.root
-    }
-
     /// Says whether it is a prefix with nothing under it.
     pub async fn check(&self) -> Result<bool> {
         let is_prefix = self.scheme.has_buckets() && !self.root.trim_matches('/').is_empty();
@@ -169,26 +161,24 @@ impl Remote {
         };
         result.map_err(|error| {
             let failure = self.wording.failure("read", "", &error);
-            if failure::status(&error) == Some(404) { Error::new(libc::ENOENT, failure.message) } else { failure }
+            if failure::status(&error) == Some(404) { Error::NotFound(failure.to_string()) } else { failure }
         })
     }
 
     async fn head(&self, path: &str) -> opendal::Result<Option<Metadata>> {
         let stat = || self.service.stat(&self.context, path, OpStat::default());
-        match retry!(self.hedge.race(Step::Answer, stat)).map(|reply| reply.into_metadata()) {
-            Ok(blob) if self.scheme == Scheme::Azblob && azure::is_folder(&blob) => {
+        match if_found(retry!(self.hedge.race(Step::Answer, stat)))?.map(|reply| reply.into_metadata()) {
+            Some(blob) if self.scheme == Scheme::Azblob && azure::is_folder(&blob) => {
                 let mut folder = MetadataBuilder::dir();
                 folder.etag(blob.etag().unwrap_or_default());
                 Ok(Some(folder.build()))
             }
-            Ok(metadata) => Ok(Some(metadata)),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(error),
+            metadata => Ok(metadata),
         }
     }
 
     async fn metadata(&self, key: &str) -> Result<Option<Metadata>> {
-        self.head(key).await.map_err(|error| self.wording.failure("look up", key, &error))
+        self.head(key).await.map_err(self.wording.failed("look up", key))
     }
 
     pub async fn stat(&self, key: &str) -> Result<Option<Object>> {
@@ -204,7 +194,7 @@ impl Remote {
         }
         let dir = format!("{key}/");
         let (file, is_dir) = tokio::join!(self.metadata(key), self.has_entries(&dir));
-        if !is_dir.map_err(|error| self.wording.failure("list", &dir, &error))? {
+        if !is_dir.map_err(self.wording.failed("list", &dir))? {
             return Ok(file?.map(|metadata| self.found(key, &metadata)));
         }
         // Some servers answer for a directory as if it were an empty object.
@@ -234,10 +224,8 @@ impl Remote {
     }
 
     fn mtime(&self, metadata: &Metadata) -> i64 {
-        let nanos = metadata
-            .last_modified()
-            .and_then(|time| i64::try_from(time.into_inner().as_nanosecond()).ok())
-            .unwrap_or(0);
+        let nanos = metadata.last_modified().map_or(0, |time| time.into_inner().as_nanosecond());
+        let nanos = i64::try_from(nanos).unwrap_or(0);
         // Listings are cut to the whole seconds of a Last-Modified header, so that the two agree.
         if self.scheme == Scheme::Webhdfs { nanos } else { nanos.saturating_sub(nanos.rem_euclid(SECOND)) }
     }

@@ -84,10 +84,8 @@ impl Records {
         let Self { dir, prefix } = self.clone();
         let list = move || {
             let entries = fs::read_dir(dir).into_iter().flatten().flatten();
-            entries
-                .filter(|entry| entry.file_name().to_string_lossy().starts_with(&prefix))
-                .map(|entry| entry.path())
-                .collect()
+            let own = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(&prefix));
+            own.map(|entry| entry.path()).collect()
         };
         spawn_blocking(list).await.unwrap_or_default()
     }
@@ -108,12 +106,10 @@ pub(super) fn take_abandoned(path: &Path) -> Option<(Record, Held)> {
 }
 
 #[derive(Clone)]
-pub(super) struct Progress(Arc<Shared>);
-
-struct Shared {
+pub(super) struct Progress {
     inner: OperationContext,
     records: Option<Records>,
-    state: Mutex<(Record, Option<Held>)>,
+    state: Arc<Mutex<(Record, Option<Held>)>>,
 }
 
 #[derive(Deserialize)]
@@ -124,12 +120,12 @@ struct Begun {
 
 impl Progress {
     pub fn new(inner: OperationContext, records: Option<Records>, record: Record) -> Self {
-        Self(Arc::new(Shared { inner, records, state: Mutex::new((record, None)) }))
+        Self { inner, records, state: Arc::new(Mutex::new((record, None))) }
     }
 
     /// For the upload's requests.
     pub fn context(&self) -> OperationContext {
-        self.0.inner.with_http_transport(HttpTransporter::new(self.clone()))
+        self.inner.with_http_transport(HttpTransporter::new(self.clone()))
     }
 
     pub async fn begin_blocks(&self) {
@@ -137,14 +133,14 @@ impl Progress {
     }
 
     pub async fn end(&self) -> (Record, Option<Held>) {
-        let (record, held) = &mut *self.0.state.lock().await;
+        let (record, held) = &mut *self.state.lock().await;
         (record.clone(), held.take())
     }
 
     async fn change(&self, change: impl FnOnce(&mut Record)) {
-        let (record, held) = &mut *self.0.state.lock().await;
+        let (record, held) = &mut *self.state.lock().await;
         change(record);
-        let (Some(records), Ok(mut bytes)) = (self.0.records.clone(), serde_json::to_vec(record)) else { return };
+        let (Some(records), Ok(mut bytes)) = (self.records.clone(), serde_json::to_vec(record)) else { return };
         let earlier = held.take();
         let write = move || {
             let held = earlier.map_or_else(|| records.create(), Ok)?;
@@ -165,7 +161,7 @@ impl HttpTransport for Progress {
         let (request, body) = request.into_parts();
         let begins = request.method == Method::POST && query(&request, "uploads").is_some();
         let aborted = query(&request, "uploadId").filter(|_| request.method == Method::DELETE);
-        let (request, transport) = (Request::from_parts(request, body), self.0.inner.http_transport());
+        let (request, transport) = (Request::from_parts(request, body), self.inner.http_transport());
         if begins {
             self.change(|record| record.unanswered.push(larder_protocol::now() / crate::version::SECOND)).await;
             let answer = transport.send(request).await;

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::{Buf, Bytes};
 use futures::{FutureExt, StreamExt, stream};
-use larder_protocol::{Error, Result, pb::Object};
+use larder_protocol::pb::Object;
 use opendal::{
     ErrorKind,
     raw::{
@@ -16,12 +16,12 @@ use opendal::{
 use super::{
     Remote,
     failure::status,
-    hedge::{BodyRace, Step, Won},
+    hedge::{BodyRace, Step, Winner},
     relay::Turn,
     retry::{Backoff, retry},
     web::UNKNOWN_LENGTH,
 };
-use crate::{ByteStream, same_version, version::stale};
+use crate::{ByteStream, Error, Result, same_version};
 
 /// A response that is being read.
 pub(super) struct Answer {
@@ -44,7 +44,7 @@ struct Download {
 }
 
 impl Remote {
-    pub async fn read(self: &Arc<Self>, object: Object, range: Range<u64>) -> Result<ByteStream> {
+    pub async fn read(self: &Arc<Self>, object: Object, range: Range<u64>) -> Result<ByteStream<Error>> {
         let (turn, handed) = self.relay.turn(&object.key, range.start).await.unzip();
         let answer = match handed.flatten() {
             Some(answer) if answer.object == object && answer.position <= range.start => answer,
@@ -91,11 +91,11 @@ impl Remote {
     }
 
     fn read_failure(&self, object: &Object, error: &opendal::Error) -> Error {
-        match error.kind() {
-            ErrorKind::NotFound | ErrorKind::ConditionNotMatch | ErrorKind::RangeNotSatisfied => stale(&object.key),
-            _ if status(error) == Some(416) => stale(&object.key),
-            _ => self.wording.failure("read", &object.key, error),
+        use ErrorKind::{ConditionNotMatch, NotFound, RangeNotSatisfied};
+        if matches!(error.kind(), NotFound | ConditionNotMatch | RangeNotSatisfied) || status(error) == Some(416) {
+            return Error::changed(&object.key);
         }
+        self.wording.failure("read", &object.key, error)
     }
 }
 
@@ -138,8 +138,8 @@ impl Download {
                 async move { remote.open(&object, range).await }.boxed()
             };
             match race.next(&remote.hedge, answer.take(range), reopen).await? {
-                Won::Piece(bytes) => return Ok(bytes),
-                Won::Answer(faster) => *answer = faster,
+                Winner::Piece(bytes) => return Ok(bytes),
+                Winner::Answer(faster) => *answer = faster,
             }
         }
         answer.take(range).await

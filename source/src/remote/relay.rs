@@ -28,7 +28,7 @@ const MAX_PARKED: usize = 64;
 pub(super) struct Relay {
     /// None until an answer has shown it.
     has_ranges: Mutex<Option<bool>>,
-    lanes: Mutex<HashMap<String, Lane>>,
+    queues: Mutex<HashMap<String, Queue>>,
     tickets: AtomicU64,
     moved: Notify,
 }
@@ -37,7 +37,7 @@ pub(super) struct Relay {
 type Place = (u64, u64);
 
 #[derive(Default)]
-struct Lane {
+struct Queue {
     holder: Option<Place>,
     waiting: BTreeSet<Place>,
     parked: Option<(Answer, Instant)>,
@@ -53,7 +53,7 @@ pub(super) struct Turn {
 impl Relay {
     pub fn new(surely_has_ranges: bool) -> Self {
         let has_ranges = Mutex::new(surely_has_ranges.then_some(true));
-        Self { has_ranges, lanes: Mutex::default(), tickets: AtomicU64::new(0), moved: Notify::new() }
+        Self { has_ranges, queues: Mutex::default(), tickets: AtomicU64::new(0), moved: Notify::new() }
     }
 
     pub fn learn(&self, has_ranges: bool) {
@@ -72,7 +72,7 @@ impl Relay {
             return None;
         }
         let turn = Turn { relay: self.clone(), key: key.into(), place: (offset, self.tickets.fetch_add(1, Relaxed)) };
-        self.lanes.lock().entry(key.into()).or_default().waiting.insert(turn.place);
+        self.queues.lock().entry(key.into()).or_default().waiting.insert(turn.place);
         // Readers that were started together can then all queue before the lowest goes.
         sleep(Duration::from_millis(1)).await;
         let wait = async {
@@ -81,12 +81,12 @@ impl Relay {
                 if self.has_ranges() {
                     return None;
                 }
-                if let Some(lane) = self.lanes.lock().get_mut(key)
-                    && lane.holder.is_none()
-                    && lane.waiting.first() == Some(&turn.place)
+                if let Some(queue) = self.queues.lock().get_mut(key)
+                    && queue.holder.is_none()
+                    && queue.waiting.first() == Some(&turn.place)
                 {
-                    lane.holder = lane.waiting.pop_first();
-                    return Some(lane.parked.take().map(|(answer, _)| answer));
+                    queue.holder = queue.waiting.pop_first();
+                    return Some(queue.parked.take().map(|(answer, _)| answer));
                 }
                 moved.await;
             }
@@ -95,24 +95,24 @@ impl Relay {
         Some((turn, answer))
     }
 
-    fn tidy(&self) {
+    fn prune(&self) {
         let is_fresh = |(_, since): &(Answer, Instant)| since.elapsed() < PARK_TIME;
-        self.lanes.lock().retain(|_, lane| {
-            lane.holder.is_some() || !lane.waiting.is_empty() || lane.parked.as_ref().is_some_and(is_fresh)
+        self.queues.lock().retain(|_, queue| {
+            queue.holder.is_some() || !queue.waiting.is_empty() || queue.parked.as_ref().is_some_and(is_fresh)
         });
     }
 }
 
 impl Turn {
     pub fn hand_on(self, answer: Answer) {
-        let mut lanes = self.relay.lanes.lock();
-        let has_room = lanes.len() <= MAX_PARKED;
-        if let Some(lane) = lanes.get_mut(&self.key).filter(|lane| has_room || !lane.waiting.is_empty()) {
-            lane.parked = Some((answer, Instant::now()));
+        let mut queues = self.relay.queues.lock();
+        let has_room = queues.len() <= MAX_PARKED;
+        if let Some(queue) = queues.get_mut(&self.key).filter(|queue| has_room || !queue.waiting.is_empty()) {
+            queue.parked = Some((answer, Instant::now()));
             let relay = self.relay.clone();
             tokio::spawn(async move {
                 sleep(PARK_TIME).await;
-                relay.tidy();
+                relay.prune();
             });
         }
     }
@@ -120,11 +120,11 @@ impl Turn {
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        if let Some(lane) = self.relay.lanes.lock().get_mut(&self.key) {
-            lane.waiting.remove(&self.place);
-            lane.holder.take_if(|holder| *holder == self.place);
+        if let Some(queue) = self.relay.queues.lock().get_mut(&self.key) {
+            queue.waiting.remove(&self.place);
+            queue.holder.take_if(|holder| *holder == self.place);
         }
-        self.relay.tidy();
+        self.relay.prune();
         self.relay.moved.notify_waiters();
     }
 }

@@ -96,11 +96,8 @@ impl Rest {
     }
 
     pub async fn head(&self, key: &str) -> Result<Option<HeaderMap>> {
-        match self.call_with(Method::HEAD, &self.encoded(key), &self.encryption, Buffer::new()).await {
-            Ok(answer) => Ok(Some(answer.into_parts().0.headers)),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(error),
-        }
+        let answer = self.call_with(Method::HEAD, &self.encoded(key), &self.encryption, Buffer::new()).await;
+        Ok(if_found(answer)?.map(|answer| answer.into_parts().0.headers))
     }
 
     pub async fn call_with(
@@ -145,6 +142,10 @@ pub(super) async fn send(
         _ => (ErrorKind::Unexpected, false),
     };
     Err(cloud::refused(kind, answer, &body).with_temporary(temporary))
+}
+
+pub(super) fn if_found<T>(answer: Result<T>) -> Result<Option<T>> {
+    answer.map(Some).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) })
 }
 
 pub(super) fn parse<T: DeserializeOwned>(body: Buffer) -> Result<T> {

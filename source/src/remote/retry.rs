@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
+use larder_protocol::observe::{Stage, stage};
 use tokio::time::{Instant, sleep};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 /// No new try begins later than this after the first failure.
-const PATIENCE: Duration = Duration::from_secs(3);
+const RETRY_WINDOW: Duration = Duration::from_secs(3);
 /// For a server that is up, and asks for fewer requests while it makes room for them.
-const THROTTLED_PATIENCE: Duration = Duration::from_secs(20);
+const THROTTLED_RETRY_WINDOW: Duration = Duration::from_secs(20);
 
 /// Whether the same request may work later, with nobody mending anything here.
-pub(super) fn may_pass(error: &opendal::Error) -> bool {
+pub(super) fn is_transient(error: &opendal::Error) -> bool {
     match super::failure::status(error) {
         // Not implemented, and a version of HTTP that the server lacks.
         Some(501 | 505) => false,
@@ -32,12 +33,13 @@ impl Backoff {
     pub async fn pause(&mut self, error: opendal::Error) -> opendal::Result<()> {
         let since = *self.since.get_or_insert_with(Instant::now);
         let pause = (FIRST_PAUSE * (1 << self.failures)).mul_f32(rand::random_range(0.75..1.25));
-        let patience = if error.kind() == opendal::ErrorKind::RateLimited { THROTTLED_PATIENCE } else { PATIENCE };
-        if !error.is_temporary() || since.elapsed() + pause > patience {
+        let window =
+            if error.kind() == opendal::ErrorKind::RateLimited { THROTTLED_RETRY_WINDOW } else { RETRY_WINDOW };
+        if !error.is_temporary() || since.elapsed() + pause > window {
             return Err(error);
         }
         self.failures += 1;
-        sleep(pause).await;
+        stage(Stage::Source, sleep(pause)).await;
         Ok(())
     }
 }

@@ -10,7 +10,7 @@ use reqsign_azure_storage as azure;
 use reqsign_core::Signer;
 use reqsign_google as google;
 
-use super::{credentials, region};
+use super::{credentials, failure::Cause, region, rest::unexpected};
 use crate::{
     address::{Address, Scheme},
     options::Options,
@@ -36,21 +36,9 @@ pub(super) enum Signing {
     },
 }
 
-/// Marks a failure to get credentials, for `failure` to find.
-#[derive(Debug)]
-pub(super) struct NoCredentials;
-
-impl std::fmt::Display for NoCredentials {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("no credentials")
-    }
-}
-
-impl std::error::Error for NoCredentials {}
-
 fn unsigned(error: reqsign_core::Error) -> Error {
-    let may_pass = credentials::may_pass(&error);
-    Error::new(ErrorKind::Unexpected, error.to_string()).set_source(NoCredentials).with_temporary(may_pass)
+    let is_transient = credentials::is_transient(&error);
+    unexpected(error).set_source(Cause::NoCredentials).with_temporary(is_transient)
 }
 
 impl Signing {

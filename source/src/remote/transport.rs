@@ -3,15 +3,16 @@
 use std::{error::Error as _, sync::Arc, time::Duration};
 
 use futures::stream;
-use http::{Method, Request, Response, StatusCode, header, request::Parts};
+use http::{HeaderMap, Method, Request, Response, StatusCode, header, request::Parts};
+use larder_protocol::observe::{Call, Kind, Stage, stage};
 use opendal::{Buffer, BytesRange, Error, ErrorKind, HttpBody, HttpTransport, Result, raw::parse_content_range};
 use parking_lot::Mutex;
 use reqwest::{Body, Client, redirect};
 use tokio::{sync::OnceCell, time::timeout};
 use url::Url;
 
-use super::cloud::is_copy;
-use crate::{ByteStream, link_local};
+use super::{cloud::is_copy, failure::Cause, rest::unexpected};
+use crate::{ByteStream, SourceError, link_local};
 
 const CONNECT_TIME: Duration = Duration::from_secs(4);
 /// For an answer to begin, and between two pieces of it.
@@ -22,45 +23,37 @@ const COPY_TIME: Duration = Duration::from_secs(600);
 const SLOWEST_UPLOAD: u64 = 32 << 10;
 const MAX_REDIRECTS: usize = 8;
 
-#[derive(Clone, Copy)]
-pub(super) struct Reach {
+/// Where an answer came from, after any redirects.
+#[derive(Clone)]
+pub(super) struct FinalUrl(pub Url);
+
+/// Clones share connections.
+#[derive(Clone)]
+pub(super) struct Transport {
     pub link_local: bool,
     /// Credentials may be fetched from the cloud's metadata service, though the source itself may not be link-local.
     pub identity: bool,
     /// Heed the proxy variables.
     pub proxy: bool,
-}
-
-/// Where an answer came from, after any redirects.
-#[derive(Clone)]
-pub(super) struct Landed(pub Url);
-
-pub(super) struct Transport {
-    reach: Reach,
-    /// Made at first use, because loading the CA certificates blocks.
-    guarded: OnceCell<Client>,
-    unguarded: OnceCell<Client>,
+    /// Without and with the link-local guard. Made at first use, because loading the CA certificates blocks.
+    pub clients: Arc<[OnceCell<Client>; 2]>,
 }
 
 impl Transport {
-    pub fn new(reach: Reach) -> Self {
-        Self { reach, guarded: OnceCell::new(), unguarded: OnceCell::new() }
-    }
-
     async fn client(&self, url: &Url) -> Result<&Client> {
         let guarded = match link_local::check(url) {
-            _ if self.reach.link_local => false,
+            _ if self.link_local => false,
             Ok(()) => true,
             // The endpoint was checked when the source was made, so this is a credential provider's request.
-            Err(_) if self.reach.identity => false,
+            Err(_) if self.identity => false,
             Err(refusal) => return Err(refused(refusal)),
         };
-        let proxy = self.reach.proxy;
+        let proxy = self.proxy;
         let build = || async move {
             let built = tokio::task::spawn_blocking(move || build_client(guarded, proxy)).await;
-            built.map_err(|error| Error::new(ErrorKind::Unexpected, error.to_string()))?.map_err(broken)
+            built.map_err(unexpected)?.map_err(broken)
         };
-        (if guarded { &self.guarded } else { &self.unguarded }).get_or_try_init(build).await
+        self.clients[usize::from(guarded)].get_or_try_init(build).await
     }
 }
 
@@ -84,27 +77,24 @@ fn build_client(guarded: bool, proxy: bool) -> reqwest::Result<Client> {
     builder().build().or_else(|_| builder().tls_certs_only([]).build())
 }
 
-/// A handle on a `Transport`, which is what OpenDAL can take.
-pub(super) struct Shared(pub Arc<Transport>);
-
-impl HttpTransport for Shared {
+impl HttpTransport for Transport {
     async fn fetch(&self, request: Request<Buffer>) -> Result<Response<HttpBody>> {
         let (request, body) = request.into_parts();
-        self.0.send(request, body.len() as u64, body.to_bytes().into()).await
+        self.send(request, body.len() as u64, body.to_bytes().into()).await
     }
 }
 
 /// Sends a stream in place of the body of the first PUT.
 pub(super) struct Streaming {
-    pub inner: Arc<Transport>,
+    pub inner: Transport,
     pub size: u64,
-    pub body: Mutex<Option<ByteStream>>,
+    pub body: Mutex<Option<ByteStream<SourceError>>>,
 }
 
 impl HttpTransport for Streaming {
     async fn fetch(&self, request: Request<Buffer>) -> Result<Response<HttpBody>> {
         let body = self.body.lock().take_if(|_| request.method() == Method::PUT);
-        let Some(body) = body else { return Shared(self.inner.clone()).fetch(request).await };
+        let Some(body) = body else { return self.inner.fetch(request).await };
         let (mut request, _) = request.into_parts();
         request.headers.insert(header::CONTENT_LENGTH, self.size.into());
         self.inner.send(request, self.size, Body::wrap_stream(body)).await
@@ -115,32 +105,36 @@ impl Transport {
     async fn send(&self, request: Parts, size: u64, body: Body) -> Result<Response<HttpBody>> {
         let url =
             Url::parse(&request.uri.to_string()).map_err(|e| Error::new(ErrorKind::ConfigInvalid, e.to_string()))?;
-        let range =
-            request.headers.get(header::RANGE).and_then(|range| range.to_str().ok()?.parse::<BytesRange>().ok());
-        let patience = if moves_an_object(&request, &url) { COPY_TIME } else { ANSWER_TIME }
+        let range = requested_range(&request.headers);
+        let limit = if moves_an_object(&request, &url) { COPY_TIME } else { ANSWER_TIME }
             + Duration::from_secs(size / SLOWEST_UPLOAD);
 
-        let mut call = self.client(&url).await?.request(request.method, url).headers(request.headers);
+        let mut call = self.client(&url).await?.request(request.method.clone(), url).headers(request.headers);
         if size > 0 {
             call = call.body(body);
         }
-        let mut answer = timeout(patience, call.send()).await.map_err(|_| silent())?.map_err(broken)?;
+        let observed = Call::begin(Kind::Source, request.method.as_str()).may_wait(limit > ANSWER_TIME);
+        let mut answer = observed.run_as(Stage::Source, in_time(limit, call.send())).await?;
 
         let mut response = Response::new(());
         *response.status_mut() = answer.status();
-        response.extensions_mut().insert(Landed(answer.url().clone()));
+        response.extensions_mut().insert(FinalUrl(answer.url().clone()));
         *response.headers_mut() = std::mem::take(answer.headers_mut());
         let unwanted = match range.filter(|_| answer.status().is_success()) {
             Some(range) => {
                 let sent = parse_content_range(response.headers())?.and_then(|sent| sent.range());
                 let start = if answer.status() == StatusCode::OK { 0 } else { range.offset() };
-                let late = || Error::new(ErrorKind::Unexpected, "it is another range").set_temporary();
+                let late = || unexpected("it is another range").set_temporary();
                 range.offset().checked_sub(sent.map_or(start, |sent| sent.start)).ok_or_else(late)?
             }
             None => 0,
         };
         Ok(response.map(|()| body_after(answer, unwanted)))
     }
+}
+
+pub(super) fn requested_range(headers: &HeaderMap) -> Option<BytesRange> {
+    headers.get(header::RANGE)?.to_str().ok()?.parse().ok()
 }
 
 /// Whether the server may have to copy or join a whole object before it answers.
@@ -155,7 +149,7 @@ fn moves_an_object(request: &Parts, url: &Url) -> bool {
 /// The body without its first `skip` bytes.
 fn body_after(answer: reqwest::Response, skip: u64) -> HttpBody {
     let chunks = stream::try_unfold((answer, skip), |(mut answer, mut skip)| async move {
-        while let Some(chunk) = timeout(ANSWER_TIME, answer.chunk()).await.map_err(|_| silent())?.map_err(broken)? {
+        while let Some(chunk) = stage(Stage::Source, in_time(ANSWER_TIME, answer.chunk())).await? {
             if skip < chunk.len() as u64 {
                 return Ok(Some((Buffer::from(chunk.slice(skip as usize..)), (answer, 0))));
             }
@@ -166,34 +160,23 @@ fn body_after(answer: reqwest::Response, skip: u64) -> HttpBody {
     HttpBody::new(Box::pin(chunks), None)
 }
 
-/// Marks a failure to get any answer, for `failure` to find.
-#[derive(Debug)]
-pub(super) struct Unreachable;
-
-impl std::fmt::Display for Unreachable {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("no answer")
-    }
-}
-
-impl std::error::Error for Unreachable {}
-
-fn silent() -> Error {
-    Error::new(ErrorKind::Unexpected, "timed out").set_source(Unreachable).set_temporary()
+async fn in_time<T>(limit: Duration, answer: impl Future<Output = reqwest::Result<T>>) -> Result<T> {
+    let silent = |_| unexpected("timed out").set_source(Cause::Unreachable).set_temporary();
+    timeout(limit, answer).await.map_err(silent)?.map_err(broken)
 }
 
 /// Carries an error of ours through OpenDAL.
-fn refused(refusal: larder_protocol::Error) -> Error {
-    Error::new(ErrorKind::PermissionDenied, refusal.message.clone()).set_source(refusal)
+fn refused(refusal: SourceError) -> Error {
+    Error::new(ErrorKind::PermissionDenied, refusal.to_string()).set_source(refusal)
 }
 
 /// Keeps only the innermost cause: the outer ones repeat the URL, which may be signed.
 fn broken(error: reqwest::Error) -> Error {
     let error = error.without_url();
-    let cause = std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(&error);
-    match cause.downcast_ref::<larder_protocol::Error>() {
+    let causes = || std::iter::successors(error.source(), |&cause| cause.source());
+    match causes().find_map(|cause| cause.downcast_ref::<SourceError>()) {
         Some(refusal) => refused(refusal.clone()),
-        None => Error::new(ErrorKind::Unexpected, cause.to_string()).set_source(Unreachable).set_temporary(),
+        None => unexpected(causes().last().unwrap_or(&error)).set_source(Cause::Unreachable).set_temporary(),
     }
 }
 

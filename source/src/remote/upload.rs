@@ -9,7 +9,7 @@ use bytes::{Bytes, BytesMut};
 use crc_fast::{CrcAlgorithm, Digest};
 use futures::TryStreamExt;
 use http::{HeaderName, Method, header};
-use larder_protocol::{Error, Result, memory::Buffers};
+use larder_protocol::memory::Buffers;
 use opendal::{
     Buffer, HttpTransporter, MetadataBuilder, OperationContext,
     options::WriteOptions,
@@ -29,10 +29,10 @@ use super::{
     transport::Streaming,
 };
 use crate::{
-    Payload,
+    Error, Result,
     address::Scheme,
+    attempt::{Attempt, Body, Condition, Occupant, wrong_size},
     names,
-    write::{Attempt, Condition, Occupant},
 };
 
 pub(super) const MIB: u64 = 1 << 20;
@@ -66,6 +66,13 @@ impl Mark {
     pub fn is_on(self, part: u64) -> bool {
         part > MIB && part % MIB + u64::from(self.0) == MIB
     }
+}
+
+/// A part, or one of Azure's blocks, as a server lists it.
+#[derive(Deserialize)]
+pub(super) struct Part {
+    #[serde(rename = "Size")]
+    pub size: u64,
 }
 
 #[derive(Debug, PartialEq)]
@@ -103,17 +110,11 @@ async fn abort(mut writer: oio::Writer) {
 
 impl Remote {
     /// Unless `checked`, the server is not told of the condition.
-    pub async fn put(
-        self: &Arc<Self>,
-        key: &str,
-        condition: &Condition,
-        checked: bool,
-        payload: &Payload<'_>,
-    ) -> Result<Attempt> {
+    pub async fn put(&self, key: &str, condition: &Condition, checked: bool, payload: &Body<'_>) -> Result<Attempt> {
         if self.scheme == Scheme::Webdav {
             return self.put_and_move(key, condition, payload).await;
         }
-        let too_large = || Error::new(libc::EFBIG, format!("{key:?} is too large for the source; split it"));
+        let too_large = || Error::TooLarge(format!("{key:?} is too large for the source; split it"));
         let mark = Mark::of(payload.tag);
         let plan = Plan::new(payload.size, mark, Buffers::Uploads.size()).ok_or_else(too_large)?;
         let _memory = MEMORY.acquire_many(plan.memory_mib as u32).await;
@@ -144,7 +145,7 @@ impl Remote {
             Scheme::Oss if tagged => with_oss_tag(&progress.context(), payload.tag),
             _ => progress.context(),
         };
-        let writer = self.writer(&context, key, options).map_err(|error| self.wording.failure("write", key, &error))?;
+        let writer = self.writer(&context, key, options).map_err(self.wording.failed("write", key))?;
         if self.scheme == Scheme::Azblob && payload.size > PART {
             progress.begin_blocks().await;
         }
@@ -162,9 +163,9 @@ impl Remote {
         let sent = sent.await;
         if let Some(writer) = upload.0.take().filter(|_| !matches!(sent, Ok(Ok(_)))) {
             // In a task, so that it outlives a cancellation.
-            tokio::spawn(abort(writer)).await?;
+            tokio::spawn(abort(writer)).await.map_err(|error| Error::Failed(error.to_string()))?;
         }
-        self.conclude(&progress, matches!(sent, Ok(Ok(_)))).await;
+        self.clean_up_after(&progress, matches!(sent, Ok(Ok(_)))).await;
         match sent? {
             // Their answers have nothing that tells the new object from an old one of its size, or from a proxy's page.
             Ok(_) if tagged && matches!(self.scheme, Scheme::Azblob | Scheme::Oss) => {
@@ -179,22 +180,12 @@ impl Remote {
         }
     }
 
-    pub(super) fn writer(
-        &self,
-        context: &OperationContext,
-        key: &str,
-        options: WriteOptions,
-    ) -> opendal::Result<oio::Writer> {
+    fn writer(&self, context: &OperationContext, key: &str, options: WriteOptions) -> opendal::Result<oio::Writer> {
         self.service.write(context, key, OpWrite::from_options(&self.service.capability(), options)?.0)
     }
 
     /// WebDAV has neither parts nor a promise that a broken PUT changes nothing.
-    async fn put_and_move(
-        self: &Arc<Self>,
-        key: &str,
-        condition: &Condition,
-        payload: &Payload<'_>,
-    ) -> Result<Attempt> {
+    async fn put_and_move(&self, key: &str, condition: &Condition, payload: &Body<'_>) -> Result<Attempt> {
         let staged = names::beside(key, &names::temporary(key));
         let put = || async {
             // OpenDAL would hold the whole file in memory, so it is given one byte, which the transport replaces.
@@ -206,7 +197,7 @@ impl Remote {
             writer.close().await
         };
         let result = async {
-            retry!(put()).map_err(|error| self.wording.failure("write", key, &error))?;
+            retry!(put()).map_err(self.wording.failed("write", key))?;
             if !condition.admits(&self.occupant(key).await?) {
                 return Ok(Attempt::Refused(None));
             }
@@ -260,7 +251,7 @@ fn with_google_checksum(context: &OperationContext, sum: &Arc<OnceLock<u32>>) ->
 async fn send(
     writer: &mut oio::Writer,
     key: &str,
-    payload: &Payload<'_>,
+    payload: &Body<'_>,
     part: u64,
     sum: Option<&OnceLock<u32>>,
 ) -> Result<opendal::Result<()>> {
@@ -271,7 +262,7 @@ async fn send(
         let mut buffer = BytesMut::with_capacity(length);
         while buffer.len() < length {
             if spare.is_empty() {
-                spare = chunks.try_next().await?.ok_or_else(|| crate::write::wrong_size(key))?;
+                spare = chunks.try_next().await?.ok_or_else(|| wrong_size(key))?;
             }
             buffer.extend_from_slice(&spare.split_to(spare.len().min(length - buffer.len())));
         }

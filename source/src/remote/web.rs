@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
-use larder_protocol::{Error, Result};
 use opendal::{
-    Buffer, BytesRange, ErrorKind, HttpBody, HttpTransport,
+    Buffer, ErrorKind, HttpBody, HttpTransport,
     raw::{
         Service,
         oio::{Read, ReadStream},
@@ -16,17 +15,18 @@ use opendal::{
 use super::{
     Remote,
     relay::Relay,
+    rest::if_found,
     retry::retry,
-    transport::{Landed, Shared},
+    transport::{FinalUrl, Transport, requested_range},
 };
-use crate::Found;
+use crate::{Error, Found, Result};
 
 /// The length of an answer that has none. OpenDAL insists on one.
 pub(super) const UNKNOWN_LENGTH: u64 = u64::MAX;
 
 /// Makes a server's answers look like a regular one's.
 pub(super) struct Web {
-    pub inner: Shared,
+    pub inner: Transport,
     pub relay: Arc<Relay>,
 }
 
@@ -38,8 +38,7 @@ impl HttpTransport for Web {
 
 impl Web {
     async fn get(&self, request: Request<Buffer>) -> opendal::Result<Response<HttpBody>> {
-        let range =
-            request.headers().get(header::RANGE).and_then(|range| range.to_str().ok()?.parse::<BytesRange>().ok());
+        let range = requested_range(request.headers());
         let mut answer = self.inner.fetch(request).await?;
         match answer.status() {
             StatusCode::PARTIAL_CONTENT => self.relay.learn(true),
@@ -74,7 +73,7 @@ impl Web {
 
 /// A server sends a request for a directory on to its index page, which is no file of that name.
 fn is_index(answer: &Response<HttpBody>) -> bool {
-    answer.extensions().get::<Landed>().is_some_and(|landed| landed.0.path().ends_with('/'))
+    answer.extensions().get::<FinalUrl>().is_some_and(|url| url.0.path().ends_with('/'))
 }
 
 /// Turns the answer to a request for the first byte into the answer to HEAD. The last resort is to count the bytes.
@@ -111,7 +110,7 @@ impl Remote {
         let has_dot = key.rsplit('/').next().is_some_and(|name| name.contains('.'));
         match self.stat(key).await {
             Ok(Some(object)) => Ok(Some(Found::File(object))),
-            Ok(None) | Err(Error { errno: libc::EACCES, .. }) if !has_dot => directory,
+            Ok(None) | Err(Error::Denied(_) | Error::Archived(_)) if !has_dot => directory,
             Ok(None) if self.has_page(key).await? => directory,
             result => result.map(|_| None),
         }
@@ -125,10 +124,8 @@ impl Remote {
             reader.open((..).into()).await.map(drop)
         };
         match retry!(open()) {
-            Ok(()) => Ok(true),
             Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(true),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
-            Err(error) => Err(self.wording.failure("look up", key, &error)),
+            answer => Ok(if_found(answer).map_err(self.wording.failed("look up", key))?.is_some()),
         }
     }
 }

@@ -1,141 +1,46 @@
 //! Loads: jobs that bring files into the cache. They are rows, and a new leader takes up those that have not ended.
 
-mod batches;
 mod run;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use larder_protocol::{
-    Error, Ino, Result,
-    pb::{self, LoadPhase},
-};
-use tokio::sync::Notify;
-use tokio_util::sync::CancellationToken;
+use larder_protocol::pb::LoadPhase;
 
-use super::{Leader, state::State};
-use crate::{
-    namespace::{
-        Halt, Txn, Volume,
-        keys::VolumeKeys,
-        records::{self, LoadRecord},
-    },
-    storage::Rows,
-};
+use super::{Error, Leader, LoadId, Result, State, prelude::*};
 
 /// In one volume, of those that people start and of automatic ones each.
 const MAX_ACTIVE: usize = 256;
-const MAX_ENDED: usize = 128;
 const MAX_PATHS: usize = 1024;
 const MAX_HOSTS: usize = 2048;
-const COUNTING_PATIENCE: Duration = Duration::from_secs(2);
-
-#[derive(Default)]
-pub struct Loads {
-    /// With what stops each.
-    all: BTreeMap<LoadId, (LoadRecord, CancellationToken)>,
-    offers: BTreeMap<u64, batches::Offer>,
-    offered: Arc<Notify>,
-    /// Told when a load's phase changes.
-    advanced: Arc<Notify>,
-}
-
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct LoadId {
-    volume: String,
-    id: String,
-}
-
-impl Loads {
-    pub fn read(&mut self, rows: &dyn Rows, volume: &Volume) -> Result<()> {
-        for (_, record) in records::read_all::<LoadRecord>(rows, &VolumeKeys(volume.root).loads())? {
-            self.all.insert(
-                LoadId { volume: volume.id.clone(), id: record.load.id.clone() },
-                (record, CancellationToken::new()),
-            );
-        }
-        Ok(())
-    }
-
-    pub fn drop_volume(&mut self, volume: &str) {
-        self.all.extract_if(.., |id, _| id.volume == volume).for_each(|(_, (_, stop))| stop.cancel());
-    }
-
-    fn of_volume(&self, volume: &str) -> impl Iterator<Item = (&LoadId, &LoadRecord)> {
-        let from = LoadId { volume: volume.to_owned(), id: String::new() };
-        self.all.range(from..).take_while(move |(id, _)| id.volume == volume).map(|(id, (record, _))| (id, record))
-    }
-
-    fn record(&self, id: &LoadId) -> Result<&LoadRecord> {
-        let unknown = || Error::new(libc::ENOENT, format!("there is no job {:?}; `larder jobs` lists them", id.id));
-        self.all.get(id).map(|(record, _)| record).ok_or_else(unknown)
-    }
-
-    /// With the progress of the batches that are out.
-    fn status(&self, id: &LoadId) -> Result<pb::Load> {
-        let mut load = self.record(id)?.load.clone();
-        let out = self.offers.values().filter(|offer| offer.load == *id && load.ended == 0);
-        load.bytes_done += out.map(|offer| offer.bytes_done).sum::<u64>();
-        // Files can be added while it runs.
-        (load.bytes_total, load.files_total) =
-            (load.bytes_total.max(load.bytes_done), load.files_total.max(load.files_done));
-        Ok(load)
-    }
-}
-
-impl State {
-    /// Changes a load that has not ended.
-    fn update_load(&mut self, id: &LoadId, change: impl FnOnce(&mut LoadRecord)) -> Result<()> {
-        let keys = VolumeKeys(self.volume(&id.volume)?.root);
-        let Some((record, stop)) = self.loads.all.get_mut(id).filter(|(record, _)| record.load.ended == 0) else {
-            return Ok(());
-        };
-        change(record);
-        if !matches!(record.load.phase(), LoadPhase::Pending | LoadPhase::Running) {
-            (record.load.ended, record.lanes) = (larder_protocol::now(), Vec::new());
-            stop.cancel();
-        }
-        self.pipeline.propose([records::row(keys.loads().text(&id.id), record)].into());
-        self.loads.advanced.notify_waiters();
-
-        let automatic = record.load.automatic;
-        let ended =
-            self.loads.of_volume(&id.volume).filter(|(_, it)| it.load.ended != 0 && it.load.automatic == automatic);
-        let ended: Vec<_> = ended.map(|(id, record)| (record.load.ended, id)).collect();
-        if let Some(oldest) = ended.iter().min().filter(|_| ended.len() > MAX_ENDED).map(|(_, id)| (*id).clone()) {
-            self.loads.all.remove(&oldest);
-            self.pipeline.propose(records::deletion(keys.loads().text(&oldest.id)));
-        }
-        Ok(())
-    }
-}
+const COUNTING_TIMEOUT: Duration = Duration::from_secs(2);
 
 fn check(request: &pb::StartLoadRequest) -> Result<()> {
     if !(1..=64).contains(&request.id.len()) || !request.id.chars().all(|c| c.is_ascii_alphanumeric() || c == '-') {
-        return Err(Error::invalid("a job's id has up to 64 letters, digits and dashes"));
+        return Err(Error::Invalid("a job's id has up to 64 letters, digits and dashes".into()));
     }
     if request.paths.len() > MAX_PATHS || request.hosts.len() > MAX_HOSTS {
-        return Err(Error::invalid(format!("a load takes up to {MAX_PATHS} paths and {MAX_HOSTS} nodes; split it")));
+        return Err(Error::Invalid(format!("a load takes up to {MAX_PATHS} paths and {MAX_HOSTS} nodes; split it")));
     }
     Ok(())
 }
 
 /// The inode at `path`, and its path from the root.
-fn locate(txn: &Txn, mut ino: Ino, path: &str) -> Result<(Ino, String), Halt> {
+fn locate(txn: &Txn, mut ino: Ino, path: &str) -> Plan<(Ino, String)> {
     for name in path.split('/').filter(|name| !matches!(*name, "" | ".")) {
-        let missing = || Error::new(libc::ENOENT, format!("the volume has no {path}"));
+        let missing = || namespace::Error::Missing(format!("the volume has no {path}"));
         ino = txn.resolve_shown(ino, name)?.ok_or_else(missing)?.ino;
     }
-    let node = txn.node(ino)?;
+    let node = txn.record(ino)?;
     if node.dir.partial && !txn.volume.source()?.can_list() {
-        return Err(Error::invalid("this source can't list a directory; load its files by name").into());
+        return Err(namespace::Error::Invalid("this source can't list a directory; load its files by name".into()));
     }
     Ok((ino, txn.key_of(&node)?))
 }
 
 impl Leader {
-    pub(super) fn resume_loads(self: &Arc<Self>) {
-        for (id, (_, stop)) in self.state.lock().loads.all.iter().filter(|(_, (record, _))| record.load.ended == 0) {
-            self.spawn(self.clone().run_load(id.clone(), stop.clone()));
+    pub fn resume_loads(self: &Arc<Self>) {
+        for (id, stop) in self.state().loads.unfinished() {
+            self.spawn(self.clone().run_load(id, stop));
         }
     }
 
@@ -159,11 +64,9 @@ impl Leader {
         hosts.dedup();
         let load = pb::Load { id: request.id, paths, hosts, automatic, started, ..Default::default() };
         let record = LoadRecord { load, tops, reader: request.reader, lanes: Vec::new() };
-        let advanced = {
+        {
             let mut state = self.lock()?;
-            let active = || {
-                state.loads.of_volume(&id.volume).filter(|(_, it)| it.load.ended == 0 && it.load.automatic == automatic)
-            };
+            let active = || state.loads.of_kind(&id.volume, automatic, false);
             let twin = |it: &LoadRecord| {
                 it.load.id == id.id || automatic && (&it.tops, &it.reader) == (&record.tops, &record.reader)
             };
@@ -171,20 +74,16 @@ impl Leader {
                 return state.loads.status(known);
             }
             if active().count() >= MAX_ACTIVE {
-                return Err(Error::new(
-                    libc::EBUSY,
-                    format!("{MAX_ACTIVE} loads are running in this volume; wait for some"),
-                ));
+                return Err(Error::Busy(format!("{MAX_ACTIVE} loads are running in this volume; wait for some")));
             }
-            let stop = CancellationToken::new();
-            state.loads.all.insert(id.clone(), (record, stop.clone()));
+            let stop = state.loads.insert(id.clone(), record);
             state.update_load(&id, |_| {})?;
             self.spawn(self.clone().run_load(id.clone(), stop));
-            state.loads.advanced.clone()
-        };
+        }
         let counted =
             |state: &mut State| Ok(Some(state.loads.status(&id)?).filter(|load| load.phase() != LoadPhase::Pending));
-        self.wait(&advanced, COUNTING_PATIENCE, counted).await?.map_or_else(|| self.lock()?.loads.status(&id), Ok)
+        let load = self.wait(&self.signals.load_changed, COUNTING_TIMEOUT, counted).await?;
+        load.map_or_else(|| self.lock()?.loads.status(&id), Ok)
     }
 
     pub async fn list_loads(&self, request: pb::LoadRef) -> Result<pb::ListLoadsReply> {

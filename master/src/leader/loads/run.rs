@@ -1,4 +1,4 @@
-//! Runs one load: counts its files, and then walks them once for each place that they go to.
+//! Runs one load: counts its files, and then hands them to nodes in batches, once for each place that they go to.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,29 +7,21 @@ use futures::{
     future::try_join_all,
     stream::{self, FuturesOrdered},
 };
-use larder_protocol::{
-    Error, Ino, Result,
-    pb::{self, LoadPhase},
-    policy::CacheMode,
-};
+use larder_protocol::{pb::LoadPhase, policy::CacheMode};
 use tokio_util::sync::CancellationToken;
 
-use super::{LoadId, batches::Target, locate};
-use crate::{
-    leader::Leader,
-    namespace::{
-        STRIDE_BYTES, STRIDE_FILES,
-        records::{LoadLane, LoadRecord},
-    },
-};
+use super::locate;
+use crate::leader::{Error, Leader, LoadId, Result, State, Target, WireError, now, prelude::*};
 
 /// Batches out for each node that can run them.
 const WINDOW: usize = 4;
 const MAX_WINDOW: usize = 64;
 /// Paths that are compared with the source at once.
 const REFRESHES: usize = 16;
-pub const ATTEMPTS: u32 = 5;
-pub const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const ATTEMPTS: u32 = 5;
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const TAKE_TIMEOUT: Duration = Duration::from_secs(3);
+const TICK: Duration = Duration::from_secs(1);
 
 fn targets(record: &LoadRecord) -> Vec<Target> {
     match &record.load.hosts[..] {
@@ -44,14 +36,14 @@ fn size(files: &[pb::Inode]) -> u64 {
 }
 
 /// Repeats a step that needs the source.
-async fn patiently<T, F: Future<Output = Result<T>>>(step: impl Fn() -> F) -> Result<T> {
+async fn with_retries<T, F: Future<Output = Result<T>>>(step: impl Fn() -> F) -> Result<T> {
     let mut failures = 0;
     loop {
         match step().await {
             // A new leader may have to wait for the credentials.
-            Err(error) if error.errno == Error::UNAVAILABLE || failures + 1 < ATTEMPTS => {
+            Err(error) if error.is_unavailable() || failures + 1 < ATTEMPTS => {
                 tokio::time::sleep(FIRST_PAUSE * 2u32.pow(failures)).await;
-                failures += u32::from(error.errno != Error::UNAVAILABLE);
+                failures += u32::from(!error.is_unavailable());
             }
             outcome => return outcome,
         }
@@ -59,7 +51,7 @@ async fn patiently<T, F: Future<Output = Result<T>>>(step: impl Fn() -> F) -> Re
 }
 
 impl Leader {
-    pub(super) async fn run_load(self: Arc<Self>, id: LoadId, stop: CancellationToken) {
+    pub async fn run_load(self: Arc<Self>, id: LoadId, stop: CancellationToken) {
         let Some(result) = stop.run_until_cancelled(self.drive(&id)).await else { return };
         let conclude = |LoadRecord { load, .. }: &mut LoadRecord| match result {
             Ok(()) => {
@@ -68,7 +60,7 @@ impl Leader {
             }
             Err(error) => {
                 tracing::warn!(volume = id.volume, job = id.id, %error, "a load has failed");
-                load.message = error.message;
+                load.message = error.to_string();
                 load.set_phase(LoadPhase::Failed);
             }
         };
@@ -92,15 +84,12 @@ impl Leader {
                 (files, bytes) = (files + batch.len() as u64, bytes + size(&batch));
             }
             let (mut state, copies) = (self.lock()?, targets.len() as u64);
-            state.update_load(id, |LoadRecord { load, .. }| {
-                (load.files_total, load.bytes_total) = (files * copies, bytes * copies)
-            })?;
+            let totals = (files * copies, bytes * copies);
+            state.update_load(id, |record| (record.load.files_total, record.load.bytes_total) = totals)?;
             for target in &targets {
                 let room: u64 = target.members(&state).map(|member| member.capacity).sum();
                 if (1..bytes).contains(&room) {
-                    let message =
-                        format!("it has {bytes} bytes, and {target} holds {room}; load less, or enlarge the cache");
-                    return Err(Error::new(libc::ENOSPC, format!("the load can't fit: {message}")));
+                    return Err(Error::LoadTooLarge(format!("it has {bytes} bytes, and {target} holds {room}")));
                 }
             }
             state.update_load(id, |record| {
@@ -108,10 +97,8 @@ impl Leader {
                 record.load.set_phase(LoadPhase::Running);
             })?;
         }
-        let mut feeds = Vec::new();
-        for (lane, target) in targets.iter().enumerate() {
-            feeds.push(self.feed(id, record, lane, target));
-        }
+        let feeds =
+            Vec::from_iter(targets.iter().enumerate().map(|(lane, target)| self.feed(id, record, lane, target)));
         try_join_all(feeds).await.map(drop)
     }
 
@@ -119,7 +106,7 @@ impl Leader {
     async fn refresh_top(self: &Arc<Self>, id: &LoadId, top: Ino, path: String) -> Result<Ino> {
         let mut request = pb::RefreshRequest { volume: id.volume.clone(), ino: top, ..Default::default() };
         loop {
-            let reply = patiently(|| self.refresh_tree(request.clone())).await?;
+            let reply = with_retries(|| self.refresh_tree(request.clone())).await?;
             (request.from, request.since) = (reply.next, reply.since);
             if request.from.is_none() {
                 break;
@@ -141,9 +128,8 @@ impl Leader {
                 && let Some(batch) = self.next_batch(id, record, &mut next).await?
             {
                 let (lane, files, bytes) = (next, batch.len() as u64, size(&batch));
-                out.push_back(async move {
-                    self.run_batch(id, target, batch).await.map(|offer| (offer, lane, files, bytes))
-                });
+                let running = self.run_batch(id, target, batch);
+                out.push_back(async move { running.await.map(|offer| (offer, lane, files, bytes)) });
             }
             let Some((_offer, lane, files, bytes)) = out.try_next().await? else { return Ok(()) };
             self.lock()?.update_load(id, |record| {
@@ -166,17 +152,15 @@ impl Leader {
             record.tops.get(lane.top as usize).filter(|_| batch.len() < STRIDE_FILES && size(&batch) < STRIDE_BYTES)
         {
             let from = lane.cursor;
-            let stride = patiently(|| self.importing(&id.volume, move |txn| txn.stride(top, from, true))).await?;
-            *lane = stride
-                .next
-                .map_or(LoadLane { top: lane.top + 1, ..LoadLane::default() }, |cursor| LoadLane { cursor, ..*lane });
+            let stride = with_retries(|| self.importing(&id.volume, move |txn| txn.stride(top, from, true))).await?;
+            let next_top = LoadLane { top: lane.top + 1, ..LoadLane::default() };
+            *lane = stride.next.map_or(next_top, |cursor| LoadLane { cursor, ..*lane });
             {
                 let mut state = self.lock()?;
                 let volume = state.volume(&id.volume)?;
-                stride
-                    .unlisted
-                    .into_iter()
-                    .for_each(|directory| drop(self.want_listing(&mut state, &id.volume, directory)));
+                for directory in stride.unlisted {
+                    self.want_listing(&mut state, &id.volume, directory);
+                }
                 let is_cached =
                     |path: &str| volume.spec.rules.find(path).is_none_or(|rule| rule.cache != CacheMode::Off);
                 batch.extend(stride.files.into_iter().filter(|(path, _)| is_cached(path)).map(|(_, node)| node.inode));
@@ -184,5 +168,42 @@ impl Leader {
             tokio::task::yield_now().await;
         }
         Ok(Some(batch).filter(|batch| !batch.is_empty()))
+    }
+
+    /// Its bytes count as progress for as long as the result lives.
+    async fn run_batch(&self, load: &LoadId, target: &Target, files: Vec<pb::Inode>) -> Result<impl Drop + Send> {
+        let (shared, guess) = (matches!(target, Target::Shared), matches!(target, Target::Reader(_)));
+        let batch = pb::Batch { id: 0, volume: load.volume.clone(), files, shared, guess };
+        let mut failures = 0;
+        loop {
+            let (id, mut outcome) = self.lock()?.offer_batch(load, target, batch.clone());
+            // Withdrawing it stops the node that runs it.
+            let (offered, mut last_present) = (scopeguard::guard(id, |id| self.state().loads.withdraw(id)), now());
+            let result = loop {
+                if let Ok(result) = tokio::time::timeout(TICK, &mut outcome).await {
+                    break result.unwrap_or_else(|_| Err(WireError::io("the batch was withdrawn")));
+                }
+                if target.members(&*self.lock()?).next().is_some() {
+                    last_present = now();
+                } else if last_present.elapsed() > self.replica.config.grace_period {
+                    return Err(Error::Stalled(format!("{target} is not running; start it, and load again")));
+                }
+            };
+            failures += 1;
+            match result {
+                Err(error) if failures < ATTEMPTS && error.errno != libc::ENOSPC => drop(offered),
+                result => return result.map(|()| offered).map_err(Error::Relayed),
+            }
+            tokio::time::sleep(FIRST_PAUSE * 2u32.pow(failures - 1)).await;
+        }
+    }
+
+    pub async fn take_batch(&self, request: pb::TakeBatchRequest) -> Result<pb::Batch> {
+        let take = |state: &mut State| Ok(state.take_batch(&state.leases.node(request.session)?));
+        Ok(self.wait(&self.signals.batch_offered, TAKE_TIMEOUT, take).await?.unwrap_or_default())
+    }
+
+    pub async fn report_batch(&self, request: pb::ReportBatchRequest) -> Result<pb::ReportBatchReply> {
+        Ok(pb::ReportBatchReply { stop: !self.lock()?.loads.report(request) })
     }
 }

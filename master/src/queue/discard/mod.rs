@@ -8,32 +8,36 @@ mod names;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use larder_protocol::{
-    Error, Ino, Result,
-    pb::{self, task::Kind},
-};
+use larder_protocol::{Ino, pb};
 
-use super::{
-    Ended,
-    listing::{Waiting, What},
-};
-use crate::namespace::{
-    Txn, is_within,
-    records::{Export, Node},
-};
+use super::{Ended, Waiting, What};
+use crate::namespace::{self, Export, InodeRecord, Txn, is_within};
 
 /// Each level of a renamed tree may take one.
 const MAX_PASSES: u32 = 2048;
-/// Steps for what is in the way of something else.
-const MAX_DETOURS: u32 = if cfg!(test) { 1000 } else { 1 << 20 };
 /// The names to compare with the source at the end. The usual refresh sees to any others.
 const MAX_CHECKS: usize = 256;
 
-/// Fails if the task is running, and otherwise says whether a request of it may have reached the source.
-pub type Tasks<'a> = &'a dyn Fn(u64) -> Result<bool>;
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Namespace(#[from] namespace::Error),
+    /// The step can be repeated once it has ended.
+    #[error("task {0} is running")]
+    TaskRunning(u64),
+    #[error("the names there keep changing; stop what changes them, and run the command again")]
+    KeepsChanging,
+    #[error("{from} was renamed to {path}, which has been written since; discard {path} instead")]
+    WrittenSince { from: String, path: String },
+}
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+type Result<T> = std::result::Result<T, Error>;
+/// Fails if the task is running, and otherwise says whether a request of it may have reached the source.
+type Tasks<'a> = &'a dyn Fn(u64) -> Result<bool>;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum Stage {
+    #[default]
     Check,
     Writes,
     Names,
@@ -42,7 +46,7 @@ pub enum Stage {
 }
 
 /// How far it is. A step that is not committed is repeated on a copy.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Discard {
     request: std::sync::Arc<pb::DiscardRequest>,
     pub stage: Stage,
@@ -72,23 +76,7 @@ pub struct Discard {
 
 impl Discard {
     pub fn new(request: pb::DiscardRequest) -> Self {
-        Self {
-            paths: request.paths.clone(),
-            request: request.into(),
-            stage: Stage::Check,
-            unwritten: None,
-            cursor: Default::default(),
-            passes: 0,
-            moved: false,
-            changes: 0,
-            awaits_tokens: false,
-            urgent: Vec::new(),
-            detours: 0,
-            aside: BTreeMap::new(),
-            replaced: Vec::new(),
-            emptied: BTreeMap::new(),
-            to_check: BTreeSet::new(),
-        }
+        Self { paths: request.paths.clone(), request: request.into(), ..Self::default() }
     }
 
     /// Goes over the writes again, once `awaits_tokens` may no longer hold.
@@ -115,8 +103,8 @@ impl Discard {
         let last_ino = txn.sequence.counters().last_ino;
         if let Some(ino) = self.urgent.pop() {
             self.detours += 1;
-            if self.detours > MAX_DETOURS {
-                return Err(unsettled());
+            if self.detours > txn.nodes.limits().discard_detours {
+                return Err(Error::KeepsChanging);
             }
             self.put_back(txn, tasks, ino)?;
         } else if self.stage == Stage::Directories {
@@ -150,7 +138,7 @@ impl Discard {
             Stage::Writes => Stage::Names,
             _ if !std::mem::take(&mut self.moved) => Stage::Directories,
             _ if self.passes < MAX_PASSES => Stage::Names,
-            _ => return Err(unsettled()),
+            _ => return Err(Error::KeepsChanging),
         };
         Ok(())
     }
@@ -158,7 +146,7 @@ impl Discard {
     /// Nothing is taken back unless all of it may be.
     fn check(&mut self, txn: &Txn, waiting: &Waiting) -> Result<()> {
         if let Some(call) = &self.request.failed {
-            let is_its = |file: &Node| file.content().is_some_and(|content| content.id == call.content);
+            let is_its = |file: &InodeRecord| file.content().is_some_and(|content| content.id == call.content);
             self.changes += u64::from(call.content.is_none() || waiting.written().is_some_and(is_its));
             return Ok(());
         }
@@ -168,19 +156,17 @@ impl Discard {
 
     fn check_allowed(&mut self, txn: &Txn, waiting: &Waiting) -> Result<()> {
         let (user, path) = (&self.request.user.clone().unwrap_or_default(), &waiting.path);
-        let node = match &waiting.what {
-            What::Node(node) => node,
-            What::Leftover => return txn.check_may_rename(user, path, Some(user.uid)),
-            What::Removal(_, claim) => {
-                let pinned = txn.find_node(claim.owner)?.map(|node| node.inode.uid);
-                return txn.check_may_rename(user, path, pinned.or(claim.former().map(|inode| inode.uid)));
+        let (node, from) = match (&waiting.what, &waiting.from) {
+            (What::Inode(node), Some(from)) => (node, from),
+            (What::Inode(node), None) if node.own_object().is_some() => {
+                return Ok(txn.check_may_replace(user, path, &node.inode)?);
             }
-        };
-        let Some(from) = &waiting.from else {
-            return match node.own_object() {
-                Some(_) => txn.check_may_replace(user, path, &node.inode),
-                None => txn.check_may_rename(user, path, Some(node.inode.uid)),
-            };
+            (What::Inode(node), None) => return Ok(txn.check_may_rename(user, path, Some(node.inode.uid))?),
+            (What::Leftover, _) => return Ok(txn.check_may_rename(user, path, Some(user.uid))?),
+            (What::Removal(_, claim), _) => {
+                let pinned = txn.find_record(claim.owner)?.map(|node| node.inode.uid);
+                return Ok(txn.check_may_rename(user, path, pinned.or(claim.former().map(|inode| inode.uid)))?);
+            }
         };
         [path, from].into_iter().try_for_each(|path| txn.check_may_rename(user, path, Some(node.inode.uid)))?;
         if self.covers(path) || self.unwritten.as_ref().is_some_and(|top| is_within(path, top)) {
@@ -188,8 +174,7 @@ impl Discard {
         }
         // Those writes would be lost without having been named, or would go back with it and replace the source's.
         if has_writes(txn, path)? {
-            let why = format!("{from} was renamed to {path}, which has been written since; discard {path} instead");
-            return Err(Error::new(libc::EBUSY, why));
+            return Err(Error::WrittenSince { from: from.clone(), path: path.clone() });
         }
         if node.inode.is_dir() {
             self.unwritten = Some(path.clone());
@@ -198,7 +183,7 @@ impl Discard {
     }
 
     /// Its writer would go on in the middle of another version.
-    fn is_open(&self, txn: &Txn, file: &Node) -> bool {
+    fn is_open(&self, txn: &Txn, file: &InodeRecord) -> bool {
         let elsewhere = |node: &String| *node != self.request.node && txn.nodes.is_live(node);
         self.request.writing.contains(&file.inode.ino)
             || file.unfinished.as_ref().is_some_and(|unfinished| unfinished.open_on.iter().any(elsewhere))
@@ -221,11 +206,11 @@ impl Discard {
             None => self.check_allowed(txn, waiting)?,
         }
         drop_task(txn, tasks, file.task)?;
-        let mut file = txn.node(ino)?;
+        let mut file = txn.record(ino)?;
         let Some(object) = file.own_object().cloned() else { return self.forget(txn, tasks, ino) };
         txn.adopt(&mut file, &object);
         file.set_export(Export::None);
-        txn.put(Node { unpublished: false, losses: Vec::new(), ..file })
+        Ok(txn.put(InodeRecord { unpublished: false, losses: Vec::new(), ..file })?)
     }
 
     fn check_later(&mut self, inode: &pb::Inode) {
@@ -233,10 +218,6 @@ impl Discard {
             self.to_check.insert((inode.parent, inode.name.clone()));
         }
     }
-}
-
-fn unsettled() -> Error {
-    Error::new(libc::EBUSY, "the names there keep changing; stop what changes them, and run the command again")
 }
 
 fn has_writes(txn: &Txn, path: &str) -> Result<bool> {
@@ -257,19 +238,15 @@ fn set_aside(txn: &mut Txn, key: &str, call: &pb::FailedCall) -> Result<()> {
     let place = |kept: &pb::Kept| format!("; what was written is on {} in {}", kept.host, kept.path);
     let kept = call.kept.as_ref().map(place).unwrap_or_default();
     let message = format!("a write to {key} failed, and is not tried again: {}{kept}", call.cause);
-    txn.notice("WriteFailed", key, message, call.kept.iter().cloned().collect())
+    Ok(txn.notice("WriteFailed", key, message, call.kept.iter().cloned().collect())?)
 }
 
 fn drop_task(txn: &mut Txn, tasks: Tasks, id: u64) -> Result<()> {
     let Some(job) = txn.job(id)? else { return Ok(()) };
     let unaccounted = tasks(id)?;
-    let target = match &job.task.kind {
-        Some(Kind::Put(pb::PutTask { target, .. }) | Kind::Copy(pb::CopyTask { target, .. })) => target.as_ref(),
-        _ => None,
-    };
     // One that has replaced an object can't be taken back: deleting it would leave nothing.
-    if target.is_some_and(|target| target.expected.is_none() && (job.parking || !target.overwrite)) {
+    if job.target().is_some_and(|target| target.expected.is_none() && (job.parking || !target.overwrite)) {
         txn.watch_for_late_writes(&job, &Ended::Dropped, unaccounted)?;
     }
-    txn.end(id, &Ended::Dropped)
+    Ok(txn.end(id, &Ended::Dropped)?)
 }

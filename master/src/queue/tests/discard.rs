@@ -19,8 +19,7 @@ impl World {
         while discard.stage != Stage::Done {
             let step = |txn: &mut crate::namespace::Txn| {
                 let mut next = discard.clone();
-                next.step(txn, &|_| Ok(false))?;
-                Ok(next)
+                next.step(txn, &|_| Ok(false)).map(|()| next)
             };
             discard = self.fs.serve(step)?;
             if let Some(subject) = self.subjects().choose(rng).filter(|_| rng.random_bool(0.3)) {
@@ -36,11 +35,11 @@ impl World {
 
     /// Without a look at the bucket, but for directories that have not been listed.
     fn known_below(&mut self, directory: Ino, path: &str, tree: &mut Tree) {
-        if self.fs.node(directory).dir.partial {
+        if self.fs.record(directory).dir.partial {
             self.fs.refresh(directory);
         }
         for (name, place) in self.fs.change(|txn| txn.children(directory, 0, usize::MAX)) {
-            let inode = self.fs.node(place.ino).inode;
+            let inode = self.fs.record(place.ino).inode;
             let path = format!("{path}{name}{}", if inode.is_dir() { "/" } else { "" });
             tree.insert(path.clone(), inode.size());
             if inode.is_dir() {
@@ -287,8 +286,7 @@ fn checking_a_renamed_tree_costs_no_more_for_each_directory_when_there_are_more(
         while discard.stage == Stage::Check {
             let step = |txn: &mut crate::namespace::Txn| {
                 let mut next = discard.clone();
-                next.step(txn, &|_| Ok(false))?;
-                Ok(next)
+                next.step(txn, &|_| Ok(false)).map(|()| next)
             };
             discard = world.fs.serve(step).unwrap();
         }

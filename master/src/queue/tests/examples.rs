@@ -15,7 +15,7 @@ fn short_lived_files_and_rewrites_cost_one_request() {
     assert!(world.write("index", 40));
     world.flush(ROOT, "");
     assert_eq!((world.bucket(), &world.requests[..]), ([("index".into(), 40)].into(), &["put index".to_owned()][..]));
-    assert_eq!(world.fs.settled.last(), Some(&(content_id(40), Fate::Clean)));
+    assert_eq!(world.fs.statuses.last(), Some(&(content_id(40), ContentStatus::Clean)));
 }
 
 #[test]
@@ -37,9 +37,9 @@ fn content_in_a_running_put_is_settled_only_when_that_ends() {
     let id = *world.fs.jobs.keys().next().unwrap();
     world.run(id);
     world.write("f", 2);
-    assert!(!world.fs.settled.contains(&(content_id(1), Fate::Gone)));
+    assert!(!world.fs.statuses.contains(&(content_id(1), ContentStatus::Gone)));
     world.finish(id);
-    assert!(world.fs.settled.contains(&(content_id(1), Fate::Gone)));
+    assert!(world.fs.statuses.contains(&(content_id(1), ContentStatus::Gone)));
 }
 
 #[test]

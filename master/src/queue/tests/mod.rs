@@ -16,14 +16,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use larder_protocol::{
     Ino,
-    pb::{self, Fate, task::Kind},
+    pb::{self, task::Kind},
     policy::WriteMode,
 };
 use larder_source::Found;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::{Ended, Lane, Pass, Step, Subject, Survey};
-use crate::namespace::{keys::Key, tests::*};
+use super::{Ended, Pass, Step, Survey};
+use crate::namespace::{ContentStatus, Key, Lane, Scope, Subject, tests::*};
 
 const SECOND: i64 = 1_000_000_000;
 /// Any size above this is that of a large file.
@@ -64,7 +64,7 @@ impl World {
     }
 
     fn advance(&mut self, subject: &Subject, flushing: bool) {
-        let step = self.fs.change(|txn| txn.advance(subject, flushing));
+        let step = self.fs.change(|txn| txn.advance(subject, flushing.then(Scope::default)));
         assert!(self.fs.touched.directories.is_empty(), "planning must not be visible");
         if let Step::Listing(directory) = step {
             self.fs.refresh(directory);
@@ -95,7 +95,7 @@ impl World {
         let (verb, ended) = match job.task.kind.unwrap() {
             Kind::Put(put) => {
                 let content = put.content.unwrap();
-                assert!(!self.fs.settled.contains(&(content.content_id(), Fate::Gone)));
+                assert!(!self.fs.statuses.contains(&(content.content_id(), ContentStatus::Gone)));
                 ("put", self.store(id, put.target.unwrap(), content.size))
             }
             Kind::Copy(pb::CopyTask { from: Some(from), target }) => match self.fs.bucket.get(&from.key).cloned() {
@@ -140,7 +140,7 @@ impl World {
                 return;
             }
             for pending in pending {
-                match self.fs.change(|txn| txn.hurry(&pending.subject, txn.scope(ino, name, mark)?)) {
+                match self.fs.change(|txn| txn.advance(&pending.subject, Some(txn.scope(ino, name, mark)?))) {
                     Step::Task(id) => self.finish(id),
                     Step::Listing(directory) => self.fs.refresh(directory),
                     Step::Held => self.pause(),
@@ -216,7 +216,7 @@ impl World {
     fn namespace(&mut self, directory: Ino, path: &str, tree: &mut Tree) {
         self.fs.refresh(directory);
         for (name, place) in self.fs.change(|txn| txn.children(directory, 0, usize::MAX)) {
-            let inode = self.fs.node(place.ino).inode;
+            let inode = self.fs.record(place.ino).inode;
             let path = format!("{path}{name}{}", if inode.is_dir() { "/" } else { "" });
             tree.insert(path.clone(), inode.size());
             if inode.is_dir() {
@@ -280,7 +280,7 @@ impl World {
     /// Whatever is needed of the bucket to read the file is there.
     fn assert_readable(&self, inode: &pb::Inode) {
         let content = inode.content.as_ref().unwrap();
-        assert!(!content.dirty || !self.fs.settled.iter().any(|(id, _)| *id == content.content_id()));
+        assert!(!content.dirty || !self.fs.statuses.iter().any(|(id, _)| *id == content.content_id()));
         let Some(object) = &content.object else { return assert!(content.dirty) };
         let replaced = self.fs.jobs.iter().any(|(id, job)| job.ino == inode.ino && self.ran.contains_key(id));
         assert!(self.fs.bucket.get(&object.key) == Some(object) || content.dirty && replaced, "{inode:?}");

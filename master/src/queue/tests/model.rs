@@ -67,7 +67,7 @@ fn random_history(seed: u64) {
         }
         if size % 50 == 49 {
             for ino in std::mem::take(&mut world.fs.nodes.pinned) {
-                let node = world.fs.change(|txn| txn.find_node(ino)).unwrap();
+                let node = world.fs.change(|txn| txn.find_record(ino)).unwrap();
                 world.assert_readable(&node.inode);
                 if node.inode.nlink == 0 {
                     world.fs.change(|txn| txn.destroy(&node));

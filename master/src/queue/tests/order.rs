@@ -66,7 +66,7 @@ fn a_queue_that_was_stored_without_turns_is_ordered_too() {
     for subject in world.subjects() {
         let Subject::Inode(ino) = subject else { continue };
         world.fs.change(|txn| txn.update(ino, |node| (node.turn, node.dir.named) = (None, 0)));
-        assert!(world.fs.node(ino).turn.is_none());
+        assert!(world.fs.record(ino).turn.is_none());
     }
     world.fs.volume.spec.upload_order = UploadOrder::Safe;
     let rounds = world.rounds();

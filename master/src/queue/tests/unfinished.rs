@@ -41,7 +41,7 @@ fn the_last_finished_version_is_uploaded_while_the_next_is_open() {
         world.write_as(writer("a", WriteState::Open), "f", 3);
         world.write_as(writer("a", WriteState::Open), "f", 4);
         assert_eq!(world.flushed(), tree(&[("f", 2)]));
-        assert_eq!(world.fs.settled, [3, 2].map(|size| (content_id(size), Fate::Gone)));
+        assert_eq!(world.fs.statuses, [3, 2].map(|size| (content_id(size), ContentStatus::Gone)));
         world.say(writer("a", WriteState::Finished), "f");
         assert_eq!(world.flushed(), tree(&[("f", 4)]));
         world.assert_drained();
@@ -56,7 +56,7 @@ fn a_finished_version_that_a_later_one_overtakes_is_let_go() {
     world.subjects().iter().for_each(|subject| world.advance(subject, false));
     world.write_as(writer("a", WriteState::Finished), "f", 4);
     assert_eq!((world.flushed(), world.requests.len()), (tree(&[("f", 4)]), 1));
-    assert!(world.fs.settled.contains(&(content_id(2), Fate::Gone)));
+    assert!(world.fs.statuses.contains(&(content_id(2), ContentStatus::Gone)));
     world.assert_drained();
 }
 

@@ -3,18 +3,14 @@
 use std::{
     fs::{self, File},
     io::{self, BufWriter, ErrorKind, Write},
-    path::Path,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use larder_protocol::{
-    Result,
-    disk::{Headroom, is_at, is_full},
-};
+use larder_protocol::disk::{Headroom, is_at, is_full};
 
-use super::{DRAFT, FORMAT, HEADROOM, Journal, Record, draft_segment, segment_path};
-use crate::storage::{codec, reserve::Reserve};
+use super::{DRAFT, HEADROOM, Journal, Record, draft_segment, header, segment_path};
+use crate::storage::{Reserve, Result, codec};
 
 const SEGMENT_BYTES: u64 = 4 << 20;
 /// While room is short, so that what is no longer needed is soon freed.
@@ -98,7 +94,7 @@ impl Journal {
         unless_deleted(fs::remove_dir_all(&new))?;
         fs::create_dir(&new)?;
         let mut out = BufWriter::new(File::create(segment_path(&new, self.segment + 1))?);
-        out.write_all(&[&[FORMAT][..], &codec::frame(&self.start())].concat())?;
+        out.write_all(&header(&self.start()))?;
         for slot in self.slots.values() {
             out.write_all(&codec::frame(&Record::Entry(self.read(slot)?)))?;
         }
@@ -109,10 +105,6 @@ impl Journal {
         File::open(self.dir.join(".."))?.sync_all()?;
         *self = Self { written: self.written, ..Self::open(&self.dir, self.owner)? };
         Ok(())
-    }
-
-    pub fn dir(&self) -> &Path {
-        &self.dir
     }
 }
 

@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use http::{Method, header};
 use opendal::{
-    Buffer, ErrorKind, Result,
+    Buffer, Result,
     raw::{Timestamp, parse_header_to_str},
 };
 use serde::Deserialize;
 
 use crate::remote::{
-    rest::{Rest, headers, parse, unexpected},
+    rest::{Rest, headers, if_found, parse, unexpected},
     retry::retry,
-    upload::Mark,
+    upload::{Mark, Part},
 };
 
 /// Between the clocks of Azure's servers.
@@ -27,13 +27,7 @@ struct BlockList {
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 struct Blocks {
-    block: Vec<Block>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct Block {
-    size: u64,
+    block: Vec<Part>,
 }
 
 impl Rest {
@@ -44,10 +38,7 @@ impl Rest {
     pub async fn drop_blocks(&self, key: &str, mark: Mark) -> Result<()> {
         let blob = self.encoded(key);
         let list = format!("{blob}?comp=blocklist&blocklisttype=uncommitted");
-        let answer = match retry!(self.call(Method::GET, &list)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-            answer => answer?,
-        };
+        let Some(answer) = if_found(retry!(self.call(Method::GET, &list)))? else { return Ok(()) };
         let now = parse_header_to_str(answer.headers(), header::DATE)?.ok_or_else(|| unexpected("it has no date"))?;
         let before = Timestamp::parse_rfc2822(now)? - CLOCK_MARGIN;
         let blocks = parse::<BlockList>(answer.into_body())?.uncommitted_blocks.block;
@@ -58,9 +49,7 @@ impl Rest {
         }
         // A blob that is committed after that look is newer than this, and so is spared.
         let condition = headers(&[("if-unmodified-since", Some(&before.format_http_date()))]);
-        match retry!(self.call_with(Method::DELETE, &blob, &condition, Buffer::new())) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            result => result.map(|_| tracing::info!(key, "dropped the blocks of an abandoned upload")),
-        }
+        let answer = retry!(self.call_with(Method::DELETE, &blob, &condition, Buffer::new()));
+        if_found(answer.inspect(|_| tracing::info!(key, "dropped the blocks of an abandoned upload"))).map(drop)
     }
 }

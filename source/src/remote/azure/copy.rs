@@ -13,6 +13,7 @@ use opendal::{
 use reqsign_core::hash::base64_encode;
 
 use crate::{
+    attempt::Condition,
     remote::{
         copy::PARALLEL_COPIES,
         failure::status,
@@ -20,7 +21,6 @@ use crate::{
         retry::retry,
         upload::{MIB, Mark, PART},
     },
-    write::Condition,
 };
 
 const BLOCK: u64 = 256 * MIB;
@@ -47,11 +47,8 @@ impl Rest {
         };
         match copy.await {
             Err(error) if matches!(status(&error), Some(401 | 403)) => {
-                tracing::warn!(
-                    key,
-                    cause = error.message(),
-                    "Azure refuses a copy, which now passes through this node"
-                );
+                let cause = error.message();
+                tracing::warn!(key, cause, "Azure refuses a copy, which now passes through this node");
                 Ok(None)
             }
             result => result.map(Some),

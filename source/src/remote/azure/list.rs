@@ -1,28 +1,21 @@
 //! Listing a container, with the metadata that tells a directory from an empty file.
 
-use std::{
-    collections::HashSet,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use http::Method;
 use opendal::{
     Buffer, MetadataBuilder, Result,
     raw::{Timestamp, oio, percent_decode_path, percent_encode_path},
 };
-use parking_lot::Mutex;
 use serde::Deserialize;
 
 use crate::{
     remote::{
-        archived,
+        archived, pages,
         rest::{Rest, parse, unexpected},
     },
     version::bare_etag,
 };
-
-/// In a row. Azure sends one where a listing crosses between its partitions.
-const MAX_EMPTY_PAGES: usize = 10_000;
 
 /// `Blobs` is required, so that no other document passes for an empty listing.
 #[derive(Deserialize)]
@@ -99,12 +92,7 @@ pub fn parse_page(body: Buffer, root: &str, dir: &str) -> Result<Page> {
     };
     let mut page = Page { entries: Vec::new(), next: next_marker, has_archives: false };
     for Prefix { name } in blobs.blob_prefix {
-        match &*key(name)? {
-            // OpenDAL would take it for the root itself.
-            key @ "/" => tracing::warn!(key, "not shown: no file can have this name"),
-            key if key.ends_with('/') => page.entries.push(oio::Entry::new(key, MetadataBuilder::dir().build())),
-            _ => return Err(unexpected("a common prefix lacks its slash")),
-        }
+        pages::add_prefix(&mut page.entries, &key(name)?)?;
     }
     for Blob { name, properties, metadata } in blobs.blob {
         let (mut key, size) = (key(name)?, properties.size);
@@ -128,38 +116,20 @@ pub fn parse_page(body: Buffer, root: &str, dir: &str) -> Result<Page> {
     Ok(page)
 }
 
-struct Pages {
-    rest: Arc<Rest>,
-    dir: String,
-    limit: Option<usize>,
-    /// The markers so far, and the empty pages in a row.
-    history: Mutex<(HashSet<String>, usize)>,
-}
-
 pub(in crate::remote) fn lister(rest: &Arc<Rest>, dir: &str, limit: Option<usize>) -> oio::Lister {
-    Box::new(oio::PageLister::new(Pages { rest: rest.clone(), dir: dir.into(), limit, history: Mutex::default() }))
+    let (rest, dir) = (rest.clone(), dir.to_owned());
+    pages::lister(move |marker| Box::pin(fetch(rest.clone(), dir.clone(), limit, marker)))
 }
 
-impl oio::PageList for Pages {
-    async fn next_page(&self, progress: &mut oio::PageContext) -> Result<()> {
-        let mut target = "?restype=container&comp=list&delimiter=%2F&include=metadata".to_owned();
-        target.extend(self.limit.map(|limit| format!("&maxresults={limit}")));
-        for (name, value) in
-            [("prefix", self.rest.encoded(&self.dir)), ("marker", percent_encode_path(&progress.token))]
-        {
-            target.extend((!value.is_empty()).then(|| format!("&{name}={value}")));
-        }
-        let page = parse_page(self.rest.call(Method::GET, &target).await?.into_body(), &self.rest.root, &self.dir)?;
-        self.rest.cloud.has_archives.fetch_or(page.has_archives, Relaxed);
-        let (markers, empty_pages) = &mut *self.history.lock();
-        *empty_pages = if page.entries.is_empty() { *empty_pages + 1 } else { 0 };
-        if *empty_pages > MAX_EMPTY_PAGES || !markers.insert(page.next.clone()) {
-            return Err(unexpected("the pages of a listing do not end"));
-        }
-        progress.entries.extend(page.entries);
-        (progress.done, progress.token) = (page.next.is_empty(), page.next);
-        Ok(())
+async fn fetch(rest: Arc<Rest>, dir: String, limit: Option<usize>, marker: String) -> Result<pages::Page> {
+    let mut target = "?restype=container&comp=list&delimiter=%2F&include=metadata".to_owned();
+    target.extend(limit.map(|limit| format!("&maxresults={limit}")));
+    for (name, value) in [("prefix", rest.encoded(&dir)), ("marker", percent_encode_path(&marker))] {
+        target.extend((!value.is_empty()).then(|| format!("&{name}={value}")));
     }
+    let page = parse_page(rest.call(Method::GET, &target).await?.into_body(), &rest.root, &dir)?;
+    rest.cloud.has_archives.fetch_or(page.has_archives, Relaxed);
+    Ok((page.entries, Some(page.next).filter(|next| !next.is_empty())))
 }
 
 #[cfg(test)]

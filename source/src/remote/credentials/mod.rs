@@ -88,13 +88,13 @@ impl<K: Send + Sync + Unpin + 'static> ProvideCredential for Chain<K> {
 
     async fn provide_credential(&self, context: &Context) -> Result<Option<K>> {
         let recent = self.state.lock().failure.clone().filter(|(at, ..)| at.elapsed() < FAILURE_LIFE);
-        if let Some((_, why, may_pass)) = recent {
-            return Err(Error::unexpected(why).set_retryable(may_pass));
+        if let Some((_, why, is_transient)) = recent {
+            return Err(Error::unexpected(why).set_retryable(is_transient));
         }
         self.ask(context).await.map(Some).map_err(|error| {
-            let (why, may_pass) = (error.to_string(), may_pass(&error));
-            self.state.lock().failure = Some((Instant::now(), why.clone(), may_pass));
-            Error::unexpected(why).set_retryable(may_pass)
+            let (why, is_transient) = (error.to_string(), is_transient(&error));
+            self.state.lock().failure = Some((Instant::now(), why.clone(), is_transient));
+            Error::unexpected(why).set_retryable(is_transient)
         })
     }
 }
@@ -109,7 +109,7 @@ fn is_busy(error: &Error) -> bool {
 }
 
 /// Whether to ask again later, rather than mend something.
-pub(super) fn may_pass(error: &Error) -> bool {
+pub(super) fn is_transient(error: &Error) -> bool {
     // With this, STS says that it could not reach the cluster's identity provider.
     causes(error).any(Error::is_retryable) || error.to_string().contains("IDPCommunicationError")
 }

@@ -55,7 +55,11 @@ async fn a_pod_whose_token_service_fails_never_gets_the_identity_of_its_node() {
         let (context, services) = machine(home.path(), (status, ""), &variables);
         let amazon = aws(&no_options(Scheme::S3), true, "us-east-1", &context).provide_credential(&context).await;
         let microsoft = azure(&no_options(Scheme::Azblob), true).unwrap().provide_credential(&context).await;
-        assert_eq!([may_pass(&amazon.unwrap_err()), may_pass(&microsoft.unwrap_err())], [passes; 2], "{status}");
+        assert_eq!(
+            [is_transient(&amazon.unwrap_err()), is_transient(&microsoft.unwrap_err())],
+            [passes; 2],
+            "{status}"
+        );
         assert_eq!(*services.asked.lock(), ["sts.amazonaws.com", "login.microsoftonline.com"]);
     }
 }
@@ -70,7 +74,7 @@ async fn keys_that_vanish_are_not_replaced_by_those_of_the_node() {
     let chain = aws(&no_options(Scheme::S3), true, "us-east-1", &context);
     assert_eq!(chain.provide_credential(&context).await.unwrap().unwrap().access_key_id, "mine");
     fs::write(&file, "").unwrap();
-    assert!(may_pass(&chain.provide_credential(&context).await.unwrap_err()));
+    assert!(is_transient(&chain.provide_credential(&context).await.unwrap_err()));
     assert!(services.asked.lock().is_empty());
 }
 
@@ -82,7 +86,7 @@ async fn a_credential_process_never_runs_for_a_tenant() {
     let (context, _) = machine(home.path(), (500, ""), &[("AWS_CONFIG_FILE", config.to_str().unwrap())]);
     for ambient in [false, true] {
         let chain = aws(&no_options(Scheme::S3), ambient, "us-east-1", &context);
-        assert!(!may_pass(&chain.provide_credential(&context).await.unwrap_err()));
+        assert!(!is_transient(&chain.provide_credential(&context).await.unwrap_err()));
         assert_eq!(ran.exists(), ambient);
     }
 }

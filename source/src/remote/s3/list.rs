@@ -2,24 +2,17 @@
 //!
 //! Keys come percent-encoded, because XML can't carry them all, and some servers then send a key that is another's.
 
-use std::{
-    collections::HashSet,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use http::Method;
 use opendal::{
     MetadataBuilder, Result,
     raw::{Timestamp, oio, percent_decode_path, percent_encode_path},
 };
-use parking_lot::Mutex;
 use serde::Deserialize;
 
 use super::{S3, parse, unexpected};
-use crate::remote::{Step, archived, failure};
-
-/// In a row. Amazon sends them while it skips delete markers.
-const MAX_EMPTY_PAGES: usize = 10_000;
+use crate::remote::{Step, archived, failure, pages};
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
@@ -52,29 +45,9 @@ struct Prefix {
     prefix: String,
 }
 
-struct Pages {
-    s3: Arc<S3>,
-    dir: String,
-    limit: Option<usize>,
-    history: Mutex<History>,
-}
-
-#[derive(Default)]
-struct History {
-    tokens: HashSet<String>,
-    empty_pages: usize,
-}
-
-impl S3 {
-    /// `dir` is empty or ends in a slash.
-    pub fn list(self: &Arc<Self>, dir: &str, limit: Option<usize>) -> oio::Lister {
-        Box::new(oio::PageLister::new(Pages { s3: self.clone(), dir: dir.into(), limit, history: Mutex::default() }))
-    }
-}
-
 fn first_api_only(sign: &str) -> opendal::Error {
     let message = format!("{sign}; if it lacks ListObjectsV2, set the option disable_list_objects_v2=true");
-    unexpected("the listing is refused").set_source(larder_protocol::Error::io(message))
+    unexpected("the listing is refused").set_source(crate::SourceError::Unsupported(message))
 }
 
 impl Page {
@@ -111,27 +84,28 @@ impl Page {
     }
 }
 
-impl Pages {
-    fn target(&self, token: &str) -> String {
-        let mut target = format!("?delimiter=%2F&encoding-type=url&prefix={}", self.s3.rest.encoded(&self.dir));
-        target += if self.s3.lists_by_marker { "" } else { "&list-type=2" };
-        target.extend(self.limit.map(|limit| format!("&max-keys={limit}")));
+impl S3 {
+    /// `dir` is empty or ends in a slash.
+    pub fn list(self: &Arc<Self>, dir: &str, limit: Option<usize>) -> oio::Lister {
+        let (s3, dir) = (self.clone(), dir.to_owned());
+        pages::lister(move |token| Box::pin(s3.clone().fetch(dir.clone(), limit, token)))
+    }
+
+    fn target(&self, dir: &str, limit: Option<usize>, token: &str) -> String {
+        let mut target = format!("?delimiter=%2F&encoding-type=url&prefix={}", self.rest.encoded(dir));
+        target += if self.lists_by_marker { "" } else { "&list-type=2" };
+        target.extend(limit.map(|limit| format!("&max-keys={limit}")));
         if !token.is_empty() {
-            let name = if self.s3.lists_by_marker { "marker" } else { "continuation-token" };
+            let name = if self.lists_by_marker { "marker" } else { "continuation-token" };
             target += &format!("&{name}={}", percent_encode_path(token));
         }
         target
     }
 
     fn entries(&self, page: Page) -> Result<Vec<oio::Entry>> {
-        let (mut entries, root) = (Vec::new(), self.s3.rest.root.len());
+        let (mut entries, root) = (Vec::new(), self.rest.root.len());
         for Prefix { prefix } in page.common_prefixes {
-            match &prefix[root..] {
-                // OpenDAL would take it for the root itself.
-                key @ "/" => tracing::warn!(key, "not shown: no file can have this name"),
-                key if key.ends_with('/') => entries.push(oio::Entry::new(key, MetadataBuilder::dir().build())),
-                _ => return Err(unexpected("a common prefix lacks its slash")),
-            }
+            pages::add_prefix(&mut entries, &prefix[root..])?;
         }
         for Content { key, size, last_modified, e_tag, .. } in page.contents {
             let (key, is_marker) = (&key[root..], key.ends_with('/'));
@@ -147,38 +121,29 @@ impl Pages {
         }
         Ok(entries)
     }
-}
 
-impl oio::PageList for Pages {
-    async fn next_page(&self, progress: &mut oio::PageContext) -> Result<()> {
-        let target = self.target(&progress.token);
-        let answer = self.s3.hedge.race(Step::Page, || self.s3.rest.call(Method::GET, &target)).await;
+    async fn fetch(self: Arc<Self>, dir: String, limit: Option<usize>, token: String) -> Result<pages::Page> {
+        let target = self.target(&dir, limit, &token);
+        let answer = self.hedge.race(Step::Page, || self.rest.call(Method::GET, &target)).await;
         let answer = answer.map_err(|error| match (failure::status(&error), failure::code(&error)) {
-            _ if self.s3.lists_by_marker => error,
+            _ if self.lists_by_marker => error,
             (Some(status @ (405 | 501)), _) => {
                 first_api_only(&format!("the server refuses the listing (HTTP {status})"))
             }
-            (Some(400), code @ ("InvalidArgument" | "NotImplemented")) if progress.token.is_empty() => {
+            (Some(400), code @ ("InvalidArgument" | "NotImplemented")) if token.is_empty() => {
                 first_api_only(&format!("the server refuses the listing (HTTP 400 {code})"))
             }
             _ => error,
         })?;
         let mut page: Page = parse(answer.into_body())?;
         page.decode();
-        let (next, prefix) = (page.next(self.s3.lists_by_marker)?, format!("{}{}", self.s3.rest.root, self.dir));
+        let (next, prefix) = (page.next(self.lists_by_marker)?, format!("{}{dir}", self.rest.root));
         if !page.keys().all(|key| key.starts_with(&prefix)) {
             return Err(unexpected("it is the listing of something else").set_temporary());
         }
         if page.contents.iter().any(|content| archived::is_class(&content.storage_class)) {
-            self.s3.rest.cloud.has_archives.store(true, Relaxed);
+            self.rest.cloud.has_archives.store(true, Relaxed);
         }
-        let (entries, mut history) = (self.entries(page)?, self.history.lock());
-        history.empty_pages = if entries.is_empty() { history.empty_pages + 1 } else { 0 };
-        if history.empty_pages > MAX_EMPTY_PAGES || next.clone().is_some_and(|token| !history.tokens.insert(token)) {
-            return Err(unexpected("the pages of a listing do not end"));
-        }
-        progress.entries.extend(entries);
-        (progress.done, progress.token) = (next.is_none(), next.unwrap_or_default());
-        Ok(())
+        Ok((self.entries(page)?, next))
     }
 }
