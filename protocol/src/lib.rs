@@ -1,7 +1,7 @@
 //! What Larder's parts say to each other: the gRPC services, ids, volume settings and the hand-over of mounts.
 //!
 //! Everything here is spoken between neighbouring versions, so fields are added and never renumbered or renamed.
-//! Imports go one way: `observe`, then `types`, and then `host`, `mount` and `rpc`, which know nothing of each other.
+//! Imports go one way: `observe`, `types`, `host`, and then `mount` and `rpc`, which know nothing of each other.
 
 #[cfg(any(test, clippy, fuzzing))]
 pub mod fuzz;

@@ -53,7 +53,7 @@ fn store(to: &Path) {
     open.write_all(b"half").unwrap();
     mount.crash();
     bucket.outage(false);
-    let leave_out = "--exclude '*.sock' --exclude '*lock'";
+    let leave_out = "--exclude '*.sock*' --exclude '*lock'";
     sh(&mount.cache_dir(), &format!("tar -Sczf {} --numeric-owner {leave_out} .", to.join("cache.tar.gz").display()));
 }
 

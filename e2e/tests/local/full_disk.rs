@@ -119,6 +119,21 @@ fn a_read_only_mount_outlasts_a_full_disk() {
 }
 
 #[test]
+fn a_mount_starts_though_another_program_got_the_inodes_of_its_old_sockets() {
+    let mount = Mount::new("source", &["--write-mode", "cache"]);
+    fs::create_dir_all(mount.scratch("source")).unwrap();
+    let mut rig = Rig::new(mount, 64 * MIB);
+    let mount = &mut rig.mount;
+    mount.write("waiting", b"waiting");
+    mount.crash();
+    sh(&mount.cache_dir(), "rm master.sock node.sock");
+    let _filler = Filler::start(&mount.cache_dir(), Supply::Inodes);
+    mount.start();
+    mount.flush();
+    assert_eq!(fs::read(mount.scratch("source/waiting")).unwrap(), b"waiting");
+}
+
+#[test]
 fn with_its_reserve_used_up_the_master_still_serves_and_flushes() {
     let mount = Mount::new("source", &["--write-mode", "cache"]);
     let source = mount.scratch("source");

@@ -1,7 +1,7 @@
 //! What the master and the block store both need when their disk fills, or their folder is deleted. All of it blocks.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io::{self, ErrorKind},
     os::{fd::AsFd, unix::fs::MetadataExt},
     path::Path,
@@ -14,6 +14,7 @@ use rustix::{
 
 /// Room is taken in steps of this size, so that a disk with little of it gives what it has.
 pub const STEP: u64 = 64 << 10;
+const SPARE_INODES: usize = 4;
 
 /// Of bytes or of inodes, or for this user.
 pub fn is_full(error: &io::Error) -> bool {
@@ -26,6 +27,21 @@ pub fn is_at(file: impl AsFd, path: &Path) -> bool {
         (Ok(open), Ok(named)) => (open.st_dev, open.st_ino) == (named.st_dev, named.st_ino),
         (_, named) => !matches!(named, Err(Errno::NOENT | Errno::NOTDIR)),
     }
+}
+
+/// Binds a socket in place of one that was left at `path`.
+///
+/// That takes a new inode, and on a disk that has none another program may be the first to get the old one's. So a few
+/// empty files are kept beside it, and given up one by one.
+pub fn replace_socket<T>(path: &Path, bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    let name = path.file_name().unwrap_or_default().display();
+    let spares = (0..SPARE_INODES).map(|number| path.with_file_name(format!(".{name}.spare{number}")));
+    let _ = fs::remove_file(path);
+    let (mut bound, mut left) = (bind(), spares.clone());
+    while bound.as_ref().is_err_and(is_full) && left.any(|spare| fs::remove_file(spare).is_ok()) {
+        bound = bind();
+    }
+    bound.inspect(|_| spares.for_each(|spare| drop(File::create_new(spare))))
 }
 
 /// Blocks that are allocated beyond the end of a file that is appended to, where no other program can take them.

@@ -44,8 +44,7 @@ impl Socket {
     /// Replaces a socket file that an earlier process left behind.
     pub fn listen(path: &Path) -> Result<Self> {
         let socket = Self::unconnected()?;
-        let _ = std::fs::remove_file(path);
-        with_address(path, |address| net::bind(&socket.0, address))?;
+        crate::disk::replace_socket(path, || with_address(path, |address| net::bind(&socket.0, address)))?;
         // Nobody can connect before `listen`, so there is no moment at which others could.
         rustix::fs::chmod(path, Mode::RUSR | Mode::WUSR)?;
         net::listen(&socket.0, 16)?;
@@ -106,7 +105,7 @@ impl Socket {
 }
 
 /// An address holds only 107 bytes, so the socket is named through a descriptor of its directory.
-fn with_address(path: &Path, action: impl FnOnce(&SocketAddrUnix) -> rustix::io::Result<()>) -> Result<()> {
+fn with_address(path: &Path, action: impl FnOnce(&SocketAddrUnix) -> rustix::io::Result<()>) -> std::io::Result<()> {
     let name = path.file_name().ok_or(Errno::INVAL)?;
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let directory = rustix::fs::open(parent, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;

@@ -6,7 +6,7 @@ mod unix;
 use std::{
     io,
     net::{Ipv4Addr, SocketAddr},
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
@@ -46,8 +46,9 @@ impl Listener {
     pub async fn bind(address: &str) -> Result<Self> {
         let bound = match address.strip_prefix("unix:") {
             Some(path) => {
-                let _ = tokio::fs::remove_file(path).await;
-                UnixListener::bind(path).map(Self::Unix)
+                let path = PathBuf::from(path);
+                let bind = move || crate::disk::replace_socket(&path, || UnixListener::bind(&path));
+                tokio::task::spawn_blocking(bind).await?.map(Self::Unix)
             }
             None => bind_tcp(address).await.map(Self::Tcp),
         };
