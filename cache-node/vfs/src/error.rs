@@ -25,8 +25,8 @@ pub enum Error {
     /// Nothing depends on its kind.
     #[error(transparent)]
     Refused(WireError),
-    #[error("the volume is read-only")]
-    ReadOnly(#[source] Option<WireError>),
+    #[error("{}", .0.as_ref().map_or("the volume is read-only", |said| &said.message))]
+    ReadOnly(Option<WireError>),
     #[error(transparent)]
     Data(DataError),
     #[error(transparent)]
@@ -148,7 +148,6 @@ impl From<tokio::task::JoinError> for Error {
 impl From<Error> for WireError {
     fn from(error: Error) -> Self {
         match error {
-            Error::ReadOnly(Some(said)) => said,
             // The errno says it all, which keeps these out of the log.
             Error::ReadOnly(None) | Error::Gone | Error::BadCommandId => Self::from_errno(error.errno()),
             error => Self::new(error.errno(), error.to_string()),

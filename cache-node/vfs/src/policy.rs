@@ -9,12 +9,12 @@ use larder_protocol::{
     policy::{CacheMode, Consistency, Ttl, VolumeSpec, WriteMode},
 };
 use larder_source::Source;
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::{Error, Result, meta::Namespace};
 
 pub struct Policy {
-    settings: RwLock<Arc<Settings>>,
+    settings: RwLock<Settings>,
     names: Arc<Namespace>,
 }
 
@@ -40,15 +40,15 @@ impl Settings {
 
 impl Policy {
     pub(crate) fn new(settings: Settings, names: Arc<Namespace>) -> Self {
-        Self { settings: Arc::new(settings).into(), names }
+        Self { settings: settings.into(), names }
     }
 
-    pub(crate) fn settings(&self) -> Arc<Settings> {
-        self.settings.read().clone()
+    pub(crate) fn settings(&self) -> RwLockReadGuard<'_, Settings> {
+        self.settings.read()
     }
 
     pub(crate) fn replace(&self, settings: Settings) {
-        *self.settings.write() = settings.into();
+        *self.settings.write() = settings;
     }
 
     pub fn spec(&self) -> Arc<VolumeSpec> {

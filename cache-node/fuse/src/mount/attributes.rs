@@ -139,9 +139,11 @@ impl Mount {
         let Some(command) = name.strip_prefix(control::PREFIX) else {
             return Ok(self.volume.xattr(self.ino(node), name).await?);
         };
-        let groups = spawn_blocking(move || processes::groups(caller.pid)).await.unwrap_or_default();
-        let user = User { uid: caller.uid, groups: groups.into_iter().chain([caller.gid]).collect() };
-        Ok(self.commands.run(&user, self.ino(node), command, self.passes_through()).await?.into())
+        let user = async {
+            let groups = spawn_blocking(move || processes::groups(caller.pid)).await.unwrap_or_default();
+            User { uid: caller.uid, groups: groups.into_iter().chain([caller.gid]).collect() }
+        };
+        Ok(self.commands.run(user, self.ino(node), command, self.passes_through()).await?.into())
     }
 
     /// Each name ends with a zero byte.

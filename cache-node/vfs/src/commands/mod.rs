@@ -22,6 +22,7 @@ const STATS_TIMEOUT: Duration = Duration::from_secs(2);
 /// A whole reply may have 64 KiB.
 const ANSWER_BYTES: usize = 48 << 10;
 
+#[derive(Default)]
 pub struct User {
     pub uid: u32,
     pub groups: Vec<u32>,
@@ -58,10 +59,18 @@ impl Commands {
     }
 
     /// `command` and the answer are JSON, and `ino` is where it was sent. `passthrough` is for the statistics.
-    pub async fn run(&self, user: &User, ino: Ino, command: &str, passthrough: bool) -> Result<Vec<u8>> {
+    pub async fn run(
+        &self,
+        user: impl Future<Output = User>,
+        ino: Ino,
+        command: &str,
+        passthrough: bool,
+    ) -> Result<Vec<u8>> {
         let Ok(request) = serde_json::from_str(command) else {
             return encode::<()>(Err(Error::TooOld("the server is")));
         };
+        // Statistics also tell that the mount is served, so they don't wait to learn who asks.
+        let user = &if let Request::Stats = request { User::default() } else { user.await };
         let seen = async || self.volume.inode(ino).await.map(|inode| inode.value);
         let writable = async || seen().await.and_then(|inode| user.check_may_write(&inode).map(|()| inode));
         macro_rules! answer {

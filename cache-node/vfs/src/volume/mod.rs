@@ -131,6 +131,7 @@ impl Volume {
         Ok(true)
     }
 
+    /// Under their lock, so that of two reloads the last to apply has the newest.
     fn apply_settings(&self) {
         let Settings { spec, source, .. } = &*self.policy.settings();
         let rules = spec.rules.list().iter().map(|rule| Rule {
@@ -149,8 +150,8 @@ impl Volume {
 
     /// Masters store no credentials, so the nodes that have them give them to each new leader.
     pub async fn return_credentials(&self) {
-        let Settings { spec, described, .. } = &*self.policy.settings();
-        if spec.source.as_ref().is_some_and(|source| source.needs_credentials)
+        let described = self.policy.settings().described.clone();
+        if self.spec().source.as_ref().is_some_and(|source| source.needs_credentials)
             && let Err(error) = self.session.call(rpc!(return_credentials, |_| described.clone())).await
         {
             tracing::debug!(volume = self.id, %error, "can't give the master its credentials");

@@ -48,12 +48,13 @@ impl Publication {
     /// `sealed` is the new version, if a byte has changed. None if the master has nothing to learn. An empty file is
     /// always published, as that is what sends a new one to the source.
     pub fn into_request(self, sealed: Option<Sealed>) -> Option<pb::Publish> {
-        let (content, size, holders) = match (sealed, self.base.content.clone().unwrap_or_default()) {
-            (Some(sealed), _) => (sealed.id, sealed.size, sealed.holders),
-            (None, base) if self.base.size() == 0 || self.repeats => {
-                (base.content_id(), self.base.size(), base.holders)
+        let (content, size, holders) = match sealed {
+            Some(sealed) => (sealed.id, sealed.size, sealed.holders),
+            None if self.base.size() > 0 && !self.repeats => return None,
+            None => {
+                let holders = self.base.content.iter().flat_map(|content| content.holders.clone());
+                (content_id(&self.base), self.base.size(), holders.collect())
             }
-            (None, _) => return None,
         };
         Some(pb::Publish { content: Some(content), size, holders, ..self.request })
     }
