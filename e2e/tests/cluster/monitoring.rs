@@ -12,7 +12,8 @@ fn alerts_and_the_dashboard_use_metrics_that_exist() {
     let larder = Larder::shared();
     let tenant = Tenant::new("metrics");
     tenant.apply([Tenant::cache_mount("data", json!({"source": tenant.source()}))]);
-    tenant.start([Tenant::pod("user", "data", "node1")]);
+    let [pod] = tenant.start([Tenant::pod("user", "data", "node1")]);
+    assert!(!pod.data.join("absent").exists());
     let files = root().join("charts/larder/files");
     run(Command::new("promtool").args(["check", "rules"]).arg(files.join("alerts.yaml"))).text();
 
@@ -21,8 +22,10 @@ fn alerts_and_the_dashboard_use_metrics_that_exist() {
         let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
         words.filter(|word| word.starts_with("larder_")).map(str::to_owned).collect()
     };
-    let used = words(&queries);
+    let mut used = words(&queries);
     assert!(used.len() > 10);
+    let calls = ["fs_call", "source_request", "rpc_client", "rpc_server"];
+    used.extend(calls.map(|kind| format!("larder_{kind}_seconds_bucket")));
     wait_until("every metric to show in a scrape", || {
         let pages: String = larder.pods("").iter().map(scrape).collect();
         let samples: Vec<_> = pages.lines().filter(|line| !line.starts_with('#')).collect();

@@ -92,6 +92,28 @@ fn readers_and_writers_get_through_while_three_requests_in_ten_fail() {
 }
 
 #[test]
+fn a_slow_call_is_logged_with_where_its_time_went() {
+    let (bucket, proxy) = (Bucket::new("slow-call"), Proxy::start());
+    bucket.put("a", b"slow");
+    let mut mount = behind(&proxy, &bucket, &["--slow-call", "2s", "--auto-load", "none"]);
+    mount.start();
+    assert_eq!(mount.sh("ls"), "a\n");
+    proxy.always(|call| {
+        std::thread::sleep(Duration::from_secs(3));
+        call.forward()
+    });
+    // One line is logged in ten seconds, and a busy machine can make another call slow first.
+    wait_until("an open that waited for the source", || {
+        assert_eq!(mount.read("a"), b"slow");
+        assert!(mount.ask("invalidate", "a").success);
+        let waited = |line: &str| line.split_once("source_ms=")?.1.split(' ').next()?.parse::<u64>().ok();
+        let log = mount.log();
+        let mut opens = log.lines().filter(|line| line.contains(r#"slow call kind=FileSystem name="open""#));
+        opens.any(|line| waited(line) >= Some(2000))
+    });
+}
+
+#[test]
 fn calls_that_wait_go_on_in_the_next_server() {
     let bucket = Bucket::new("ride-restart");
     let mut mount = Mount::of(&bucket, &PLAIN);
