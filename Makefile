@@ -58,10 +58,10 @@ test-upgrade: $(binary)
 test-kernels: $(binary)
 	cargo test $(all) --test local --config 'target."cfg(unix)".runner="$(scripts)/with-kernel"' -- --test-threads 1 $(or $(ONLY),kernels::)
 
-# Much of each part is waiting, so they run in three lanes.
+# Much of each part is waiting, so they run in lanes. The model test takes the processor time that the others leave.
 soak: $(binary)
 	$(scripts)/install-tools local cluster delta
-	printf '%s\n' 'soak-drills soak-chaos' 'soak-faults soak-order' 'soak-local soak-model' | xargs -P 3 -L 1 $(MAKE)
+	printf '%s\n' 'soak-drills soak-chaos' 'soak-faults soak-order' soak-local soak-model | xargs -P 4 -L 1 $(MAKE)
 
 # The README's commands over IPv4, and the cluster's long tests: crashes, cuts, upgrades, scaling and uninstalling.
 soak-drills: $(binary)
@@ -91,7 +91,7 @@ stress: $(binary)
 
 # A million operations of the model test, on a memory file system.
 soak-model:
-	TMPDIR=/dev/shm LARDER_RUNS=$${LARDER_RUNS:-1000} $(in_process) --nocapture model::
+	TMPDIR=/dev/shm LARDER_RUNS=$${LARDER_RUNS:-1000} nice $(in_process) --nocapture model::
 
 # Every state of the bucket under a job that rotates checkpoints, and under a Delta table.
 soak-order: $(binary)
