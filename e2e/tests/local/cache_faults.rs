@@ -128,15 +128,15 @@ fn a_crash_in_a_download_leaves_no_orphan_and_serves_no_partial_file() {
     drop(file);
     let store = mount.cache_dir().join("data");
     let kept = data_files(&store);
-    // What a crash between making a file and recording it leaves.
-    fs::write(kept[0].with_file_name(format!("{:016x}", slot(&kept[0]) + 1)), "orphan").unwrap();
+    // What a crash between making a file and recording it leaves. The next slot may belong in another folder.
+    fs::write(kept[0].with_file_name(format!("{:016x}", slot(&kept[0]) ^ 1)), "orphan").unwrap();
 
     mount.start();
     let cached = mount.status("big")["cached_bytes"].as_u64().unwrap();
     assert!((8 * MIB as u64..bytes.len() as u64).contains(&cached), "{cached}");
-    wait_until("the collector", || {
-        let used: u64 = sh(&store, "du -sB1 data | cut -f1").trim().parse().unwrap();
-        data_files(&store) == kept && used < cached + (64 << 10)
+    wait_until("the orphan to be deleted", || data_files(&store) == kept);
+    wait_until("the unrecorded blocks to be freed", || {
+        sh(&store, "du -sB1 data | cut -f1").trim().parse::<u64>().unwrap() < cached + (64 << 10)
     });
     assert_same(&mount.read("big"), &bytes, "after the crash");
     assert_eq!(
