@@ -8,6 +8,7 @@
 
 mod address;
 mod attempt;
+mod concurrency;
 mod directory;
 mod error;
 #[cfg(any(test, clippy, fuzzing))]
@@ -24,6 +25,7 @@ mod write;
 
 pub use address::local_path;
 pub use attempt::{ByteStream, Payload};
+pub use concurrency::{Concurrency, Slot};
 pub use error::Error as SourceError;
 use error::{Error, Result};
 pub use listing::{Found, Listing};

@@ -9,12 +9,12 @@ use larder_protocol::{
 };
 
 use crate::{
-    ByteStream, Error, Found, Listing, Result,
+    ByteStream, Concurrency, Error, Found, Listing, Result,
     address::{Address, Scheme, local_path},
     directory::Directory,
     names,
     options::Options,
-    remote::Remote,
+    remote::{FIRST_DOWNLOADS, Remote},
 };
 
 const CHECK_TIME: Duration = Duration::from_secs(10);
@@ -24,6 +24,7 @@ const CHECK_TIME: Duration = Duration::from_secs(10);
 pub struct Source<E = larder_protocol::Error> {
     pub(crate) scheme: Scheme,
     pub(crate) backend: Backend,
+    downloads: Arc<Concurrency>,
     error: PhantomData<fn() -> E>,
 }
 
@@ -44,7 +45,11 @@ impl Source {
             let options = Options::new(address.scheme, spec, credentials)?;
             (address.scheme, Backend::Remote(Remote::new(spec, address, options, |client| client)?.into()))
         };
-        Ok(Self { scheme, backend, error: PhantomData })
+        let downloads = match &backend {
+            Backend::Remote(remote) => remote.downloads(),
+            Backend::Directory(_) => Concurrency::new(FIRST_DOWNLOADS),
+        };
+        Ok(Self { scheme, backend, downloads, error: PhantomData })
     }
 
     /// The server that `spec` leads to just now, by its options, the environment or a profile. None for a directory
@@ -63,7 +68,17 @@ impl Source {
 impl<E: From<Error> + Send + 'static> Source<E> {
     /// The same source, with errors that tell their causes apart by variant.
     pub fn typed(&self) -> Source<Error> {
-        Source { scheme: self.scheme, backend: self.backend.clone(), error: PhantomData }
+        Source {
+            scheme: self.scheme,
+            backend: self.backend.clone(),
+            downloads: self.downloads.clone(),
+            error: PhantomData,
+        }
+    }
+
+    /// For reads that nobody waits for yet. The others go at once.
+    pub fn downloads(&self) -> &Arc<Concurrency> {
+        &self.downloads
     }
 
     /// Whether the source can be read just now. The error says what to mend.

@@ -49,12 +49,16 @@ use self::{
     web::Web,
 };
 use crate::{
-    Error, Found, Result,
+    Concurrency, Error, Found, Result,
     address::{self, Address, Scheme},
     link_local,
     options::Options,
     version::{SECOND, bare_etag},
 };
+
+/// Transfers that run at once until their speed is known.
+pub(crate) const FIRST_DOWNLOADS: usize = 32;
+const FIRST_UPLOADS: usize = 32;
 
 pub(crate) struct Remote {
     scheme: Scheme,
@@ -95,6 +99,8 @@ impl Remote {
             identity: ambient && scheme.has_buckets(),
             proxy: !endpoint.as_ref().is_some_and(address::is_loopback),
             clients: Arc::default(),
+            downloads: Concurrency::new(FIRST_DOWNLOADS),
+            uploads: Concurrency::new(FIRST_UPLOADS),
         };
         let (inner, relay) = (transport.clone(), Arc::new(Relay::new(scheme != Scheme::Http)));
         let http = network(match scheme {
@@ -142,6 +148,10 @@ impl Remote {
             uncopied_from: u64::MAX.into(),
             wording,
         })
+    }
+
+    pub fn downloads(&self) -> Arc<Concurrency> {
+        self.transport.downloads.clone()
     }
 
     fn azure(&self) -> Option<&Arc<Rest>> {

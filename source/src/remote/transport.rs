@@ -12,7 +12,7 @@ use tokio::{sync::OnceCell, time::timeout};
 use url::Url;
 
 use super::{cloud::is_copy, failure::Cause, rest::unexpected};
-use crate::{ByteStream, SourceError, link_local};
+use crate::{ByteStream, Concurrency, SourceError, link_local};
 
 const CONNECT_TIME: Duration = Duration::from_secs(4);
 /// For an answer to begin, and between two pieces of it.
@@ -37,6 +37,8 @@ pub(super) struct Transport {
     pub proxy: bool,
     /// Without and with the link-local guard. Made at first use, because loading the CA certificates blocks.
     pub clients: Arc<[OnceCell<Client>; 2]>,
+    pub downloads: Arc<Concurrency>,
+    pub uploads: Arc<Concurrency>,
 }
 
 impl Transport {
@@ -115,6 +117,13 @@ impl Transport {
         }
         let observed = Call::begin(Kind::Source, request.method.as_str()).may_wait(limit > ANSWER_TIME);
         let mut answer = observed.run_as(Stage::Source, in_time(limit, call.send())).await?;
+        match (answer.status(), request.method) {
+            (StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE, Method::GET) => {
+                self.downloads.throttled()
+            }
+            (StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE, Method::PUT) => self.uploads.throttled(),
+            _ => {}
+        }
 
         let mut response = Response::new(());
         *response.status_mut() = answer.status();
