@@ -122,7 +122,7 @@ impl Client {
     pub async fn read_all(&self, handle: u64) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         loop {
-            let piece = self.mount.read(handle, bytes.len() as u64, 1 << 20).await?;
+            let piece = self.mount.read(handle, bytes.len() as u64, 1 << 20).await?.concat();
             bytes.extend_from_slice(&piece);
             if piece.len() < 1 << 20 {
                 return Ok(bytes);

@@ -24,6 +24,7 @@ const RECOVERY: f64 = 1.15;
 /// Hands out slots in the order of asking, so files that each ask for one at a time get equal shares.
 pub struct Concurrency {
     slots: Semaphore,
+    background: tokio::sync::Mutex<()>,
     state: Mutex<State>,
 }
 
@@ -43,7 +44,7 @@ pub struct Slot {
 impl Concurrency {
     pub(crate) fn new(first: usize) -> Arc<Self> {
         let state = State { level: Level::new(first, Instant::now()), active: 0, excess: 0 };
-        Arc::new(Self { slots: Semaphore::new(first), state: state.into() })
+        Arc::new(Self { slots: Semaphore::new(first), background: <_>::default(), state: state.into() })
     }
 
     /// Waits only for other transfers, each of which has a deadline.
@@ -51,6 +52,21 @@ impl Concurrency {
         if let Ok(permit) = self.slots.acquire().await {
             permit.forget();
         }
+        self.slot()
+    }
+
+    /// All who ask this way get one share together.
+    pub async fn acquire_in_background(self: &Arc<Self>) -> Slot {
+        let _turn = self.background.lock().await;
+        self.acquire().await
+    }
+
+    pub fn try_acquire(self: &Arc<Self>) -> Option<Slot> {
+        self.slots.try_acquire().ok()?.forget();
+        Some(self.slot())
+    }
+
+    fn slot(self: &Arc<Self>) -> Slot {
         self.state.lock().active += 1;
         Slot { owner: self.clone(), reported: Instant::now() }
     }
@@ -59,7 +75,7 @@ impl Concurrency {
         self.state.lock().level.limit
     }
 
-    /// The recent speed of one transfer in bytes a second, once that is known.
+    /// The best recent speed of one transfer in bytes a second, once that is known.
     pub fn speed(&self) -> Option<u64> {
         self.state.lock().level.speed.map(|speed| speed as u64)
     }
@@ -139,7 +155,8 @@ impl Level {
             return;
         }
         let speed = sample.bytes as f64 / sample.took.as_secs_f64();
-        (self.sample, self.speed, self.best.0) = (Sample::new(now), Some(speed), self.best.0.max(speed));
+        (self.sample, self.best.0) = (Sample::new(now), self.best.0.max(speed));
+        self.speed = Some(self.best.0);
         let share = speed / self.best.0;
         let wanted = (2.0 * active as f64 * share) as usize;
         // Slots that nobody used say nothing against the limit.

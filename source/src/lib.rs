@@ -18,6 +18,7 @@ mod listing;
 mod names;
 mod options;
 mod remote;
+mod resolver;
 mod rights;
 mod source;
 mod version;

@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
 
 use crate::{Error, Result};
@@ -35,19 +34,7 @@ pub(crate) fn check(url: &Url) -> Result<()> {
     if refused { Err(refusal(url.host_str().unwrap_or_default())) } else { Ok(()) }
 }
 
-/// Checks names as they are resolved for a connection, so that one can't change its address after the check.
-pub(crate) struct GuardedResolver;
-
-impl Resolve for GuardedResolver {
-    fn resolve(&self, name: Name) -> Resolving {
-        Box::pin(async move {
-            let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            Ok(Box::new(allowed(name.as_str(), found)?.into_iter()) as Addrs)
-        })
-    }
-}
-
-fn allowed(host: &str, found: impl Iterator<Item = SocketAddr>) -> Result<Vec<SocketAddr>> {
+pub(crate) fn allowed(host: &str, found: impl Iterator<Item = SocketAddr>) -> Result<Vec<SocketAddr>> {
     let allowed: Vec<_> = found.filter(|address| !is_link_local(address.ip())).collect();
     if allowed.is_empty() { Err(refusal(host)) } else { Ok(allowed) }
 }

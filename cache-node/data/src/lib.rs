@@ -39,8 +39,8 @@ use tokio::{runtime::Handle, task::spawn_blocking};
 
 pub use self::{
     error::{Cause, Error, Result, because},
-    origin::{CacheUse, FileRef, Origin, Origins, Placement},
-    read::Reader,
+    origin::{CacheUse, FileRef, Format, Origin, Origins, Placement},
+    read::{Pieces, Reader},
     write::{Draft, Sealed, uploads_stalled},
 };
 use self::{

@@ -63,6 +63,28 @@ pub struct Placement {
     pub cache: CacheUse,
     /// The path of the [`Rule`] that the file falls under, if any.
     pub rule: String,
+    pub format: Format,
+}
+
+/// How a kind of file is read, which its first reads can't show.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Format {
+    /// All of it, in any order.
+    Weights,
+    /// Its end, and then exact ranges.
+    Columns,
+    #[default]
+    Other,
+}
+
+impl Format {
+    pub fn of(name: &str) -> Self {
+        match name.rsplit_once('.').map(|(_, extension)| extension) {
+            Some("safetensors" | "gguf" | "pt" | "pth" | "ckpt" | "onnx") => Self::Weights,
+            Some("parquet" | "orc") => Self::Columns,
+            _ => Self::Other,
+        }
+    }
 }
 
 /// What reads of clean data do with the cache.

@@ -19,7 +19,7 @@ use tokio::{sync::Semaphore, time::sleep};
 use tonic::{Request, Response, Status, Streaming, service::Routes};
 
 use crate::peer::{SILENCE, STRIPE};
-use crate::read::{Fetcher, Role};
+use crate::read::{Fetcher, Role, concat};
 use crate::{Data, Error, FileRef, Origins, Placement, Result};
 
 const MESSAGE: u64 = 1 << 20;
@@ -90,7 +90,7 @@ impl Service {
             let later = joined.split_off(joined.partition_point(|(index, _)| index * BLOCK < range.end));
             let (fetcher, now, _kept) = (fetcher.clone(), std::mem::replace(&mut joined, later), &permit);
             async move {
-                let data = fetcher.read(range, now).await?;
+                let data = concat(fetcher.read_pieces(range, now).await?);
                 Ok(pb::PeerReadReply { data, from_source: fetcher.has_missed() })
             }
         };

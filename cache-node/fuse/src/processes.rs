@@ -113,6 +113,11 @@ pub fn may_map(process: u32, target: Target) -> bool {
     mappings(process, target).is_none_or(|all| !all.is_empty())
 }
 
+/// True if that process is known to have one.
+pub fn maps(process: u32, target: Target) -> bool {
+    mappings(process, target).is_some_and(|all| !all.is_empty())
+}
+
 /// Whether any process has a shared mapping of the file. Slow.
 pub fn is_mapped(target: Target, for_writing: bool) -> bool {
     all_ids().filter_map(|process| mappings(process, target)).flatten().any(|it| is_shared(&it, for_writing))

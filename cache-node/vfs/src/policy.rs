@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use larder_data::{CacheUse, Placement};
+use larder_data::{CacheUse, Format, Placement};
 use larder_protocol::{
     Error as WireError,
     pb::{self, Inode},
@@ -87,7 +87,8 @@ impl Policy {
             _ if spec.ttl.0.is_zero() && self.ttl(&spec, inode).await.time.0.is_zero() => CacheUse::NoFill,
             _ => CacheUse::Keep,
         };
-        Placement { auto_load: spec.auto_load, cache, rule: rule.map(|rule| rule.path.clone()).unwrap_or_default() }
+        let rule = rule.map(|rule| rule.path.clone()).unwrap_or_default();
+        Placement { auto_load: spec.auto_load, cache, rule, format: Format::of(&inode.name) }
     }
 
     async fn ttl(&self, spec: &VolumeSpec, inode: &Inode) -> Ttl {

@@ -1,5 +1,6 @@
 //! Tests on one machine, of `larder mount` and of the sources. `scripts/local` gives them an S3 server.
 
+mod access_patterns;
 mod bad_input;
 mod bad_source;
 mod bench;

@@ -57,7 +57,7 @@ use crate::{
 };
 
 /// Transfers that run at once until their speed is known.
-pub(crate) const FIRST_DOWNLOADS: usize = 32;
+pub(crate) const FIRST_DOWNLOADS: usize = 16;
 const FIRST_UPLOADS: usize = 32;
 
 pub(crate) struct Remote {

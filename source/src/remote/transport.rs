@@ -12,7 +12,7 @@ use tokio::{sync::OnceCell, time::timeout};
 use url::Url;
 
 use super::{cloud::is_copy, failure::Cause, rest::unexpected};
-use crate::{ByteStream, Concurrency, SourceError, link_local};
+use crate::{ByteStream, Concurrency, SourceError, link_local, resolver::Resolver};
 
 const CONNECT_TIME: Duration = Duration::from_secs(4);
 /// For an answer to begin, and between two pieces of it.
@@ -72,7 +72,7 @@ fn build_client(guarded: bool, proxy: bool) -> reqwest::Result<Client> {
         // HTTP/2 would squeeze parallel ranges through one connection.
         let builder = Client::builder().http1_only().connect_timeout(CONNECT_TIME).redirect(redirects).referer(false);
         let builder = builder.user_agent(concat!("larder/", env!("CARGO_PKG_VERSION")));
-        let builder = if guarded { builder.dns_resolver(link_local::GuardedResolver) } else { builder };
+        let builder = builder.dns_resolver(Resolver { guarded });
         if proxy { builder } else { builder.no_proxy() }
     };
     // A machine with no CA certificates can still speak plain HTTP.

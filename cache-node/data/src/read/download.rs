@@ -10,15 +10,14 @@ use std::{
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use larder_protocol::pb;
+use larder_source::Slot;
 use larder_store::{BLOCK, Filled, Item, Reservation, Urgency, span};
 use tokio::time::sleep;
 
-use super::{Fetcher, InFlight, Outcome, Role};
+use super::{Fetcher, InFlight, Outcome, Pace, Role};
 use crate::peer::keep_retryable;
 use crate::{CacheUse, Data, Error, Result, because};
 
-/// Blocks that go to the store together.
-const BATCH: usize = 8;
 /// An upload replaces the object a moment before the master hears of it, and tells the holders a moment after.
 const STATUS_LAG: Duration = Duration::from_secs(3);
 const PAUSE: Duration = Duration::from_millis(100);
@@ -60,13 +59,21 @@ impl Search {
     }
 }
 
+/// What a download was allowed.
+pub struct Leave {
+    /// For all of its blocks, or only for its buffers if the store is expected to take them.
+    pub room: Reservation,
+    pub slot: Option<Slot>,
+}
+
 pub(super) struct Download {
     pub fetcher: Arc<Fetcher>,
     /// The first block that is still in flight. Blocks leave as they are completed.
     pub next: u64,
     pub pending: VecDeque<Arc<InFlight>>,
     pub urgency: Urgency,
-    pub room: Reservation,
+    pub pace: Pace,
+    pub leave: Leave,
 }
 
 impl Drop for Download {
@@ -162,6 +169,7 @@ impl Download {
             let mut chunk = reply.data;
             if reply.from_source {
                 self.fetcher.note_miss();
+                self.leave.slot.iter_mut().for_each(|slot| slot.moved(chunk.len() as u64));
             }
             while !chunk.is_empty() && batch.len() < self.pending.len() {
                 let len = span(self.next + batch.len() as u64, self.fetcher.size) as usize;
@@ -178,7 +186,7 @@ impl Download {
             }
             let wanted = |at: usize| self.pending.get(at).is_some_and(|block| block.is_wanted());
             let urgent = !batch.is_empty() && wanted(0) && !wanted(batch.len());
-            if urgent || batch.len() >= BATCH.min(self.pending.len()) {
+            if urgent || batch.len() >= self.pending.len().min(self.pace.batch as usize) {
                 self.deliver(std::mem::take(&mut batch)).await?;
             }
         }
@@ -187,8 +195,50 @@ impl Download {
         Ok(())
     }
 
-    /// Readers get blocks only once the store has them, so a file that has been read through is complete.
     async fn deliver(&mut self, blocks: Vec<Bytes>) -> Result<()> {
+        let fetcher = self.fetcher.clone();
+        // A reader that is going through the file need not wait for the store.
+        let early = self.urgency == Urgency::Ahead && fetcher.role == Role::Reader;
+        let _storing = if early { Some(fetcher.storing.read().await) } else { None };
+        for (block, bytes) in self.pending.iter().zip(&blocks).filter(|(block, _)| early && block.is_wanted()) {
+            let _room = fetcher.data.in_flight.budget.reservation();
+            block.complete(Outcome::Held { bytes: bytes.clone(), since: Instant::now(), copy: false, _room });
+        }
+        let filled = self.store(&blocks).await?;
+        let findable = filled.lasting && fetcher.placement.reads_cache();
+        fetcher.storable.store(findable, Relaxed);
+        self.next += blocks.len() as u64;
+        let mut has_room = true;
+        for bytes in blocks {
+            let Some(block) = self.pending.pop_front() else { break };
+            let room = self.room_for(&block, findable);
+            has_room &= findable || room.is_some();
+            let held = |_room| Outcome::Held { bytes, since: Instant::now(), copy: findable, _room };
+            block.complete(room.map_or(Outcome::Released, held));
+        }
+        // The rest would be neither kept nor read.
+        if !filled.stored && (!has_room || self.pending.iter().all(|block| Arc::strong_count(block) == 1)) {
+            self.pending.drain(..).for_each(|block| block.complete(Outcome::Released));
+        }
+        Ok(())
+    }
+
+    /// The memory in which a block waits for its reader, if it is to.
+    fn room_for(&mut self, block: &Arc<InFlight>, findable: bool) -> Option<Reservation> {
+        let (budget, own) = (&self.fetcher.data.in_flight.budget, &mut self.leave.room);
+        // It has room for every block, or has come to its last ones.
+        let mut room = own.split(if own.bytes() > self.pending.len() as u64 * BLOCK { BLOCK } else { 0 });
+        let is_read_soon = self.pace.holds && self.fetcher.role == Role::Reader && self.urgency == Urgency::Ahead;
+        // Copies leave a quarter of the budget to downloads.
+        let worth =
+            !findable || (is_read_soon && Arc::strong_count(block) > 1 && budget.free() > budget.capacity() / 4);
+        if block.is_wanted() && room.bytes() == 0 {
+            return Some(budget.force(BLOCK));
+        }
+        (block.is_wanted() || (worth && room.ensure(BLOCK))).then_some(room)
+    }
+
+    async fn store(&self, blocks: &[Bytes]) -> Result<Filled> {
         let fetcher = &self.fetcher;
         let keep = matches!(fetcher.placement.cache, CacheUse::Keep | CacheUse::Mirror)
             || (fetcher.role == Role::Upload && fetcher.data.store.inherited(fetcher.id).is_some());
@@ -198,7 +248,8 @@ impl Download {
             let prefetched = fetcher.role == Role::Load && self.urgency == Urgency::Ahead;
             let foreign = fetcher.content.lock().dirty;
             let item = Item { id: fetcher.id, size: fetcher.size, volume, rule, foreign, prefetched };
-            let (store, first, urgency, blocks) = (fetcher.data.store.clone(), self.next, self.urgency, blocks.clone());
+            let (store, first, urgency, blocks) =
+                (fetcher.data.store.clone(), self.next, self.urgency, blocks.to_vec());
             let disk = store.disk_to_fill(&item, urgency);
             let queue = store.queue(disk);
             let fill = queue.clone().spawn(move || store.fill(&item, disk, first, &blocks, urgency));
@@ -208,21 +259,6 @@ impl Download {
         if filled.written > 0 {
             fetcher.origin.counters().cache_store.record(filled.written);
         }
-        let findable = filled.lasting && fetcher.placement.reads_cache();
-        self.next += blocks.len() as u64;
-        for (block, bytes) in self.pending.drain(..blocks.len()).zip(blocks) {
-            let _room = self.room.split(BLOCK);
-            let held = block.is_wanted() || !findable;
-            block.complete(if held {
-                Outcome::Held { bytes, since: Instant::now(), _room }
-            } else {
-                Outcome::Released
-            });
-        }
-        // The rest would be neither kept nor read.
-        if !filled.stored && self.pending.iter().all(|block| Arc::strong_count(block) == 1) {
-            self.pending.drain(..).for_each(|block| block.complete(Outcome::Released));
-        }
-        Ok(())
+        Ok(filled)
     }
 }

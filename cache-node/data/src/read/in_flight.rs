@@ -23,6 +23,8 @@ use crate::{Error, Result};
 
 /// When memory is short, a block that waits this long for its reader is dropped.
 const UNREAD: Duration = Duration::from_secs(10);
+/// One that the store has too is dropped after this in any case.
+const UNREAD_COPY: Duration = Duration::from_secs(1);
 
 /// A peer's request never joins a download that goes to a peer: two nodes that disagree about homes would wait for each
 /// other.
@@ -54,6 +56,8 @@ pub enum Outcome {
     Held {
         bytes: Bytes,
         since: Instant,
+        /// The store has it too.
+        copy: bool,
         _room: Reservation,
     },
     Failed(Error),
@@ -87,8 +91,12 @@ impl InFlightBlocks {
         let short = self.budget.used() > self.budget.capacity() / 2;
         self.table.lock().retain(|_, block| {
             let Some(block) = block.upgrade() else { return false };
-            let stale = matches!(*block.outcome.borrow(), Outcome::Held { since, .. } if since.elapsed() > UNREAD);
-            if short && stale {
+            let stale = match *block.outcome.borrow() {
+                Outcome::Held { since, copy: true, .. } => since.elapsed() > UNREAD_COPY,
+                Outcome::Held { since, .. } => short && since.elapsed() > UNREAD,
+                _ => false,
+            };
+            if stale {
                 block.complete(Outcome::Released);
             }
             true
@@ -99,6 +107,14 @@ impl InFlightBlocks {
 impl InFlight {
     fn is_useful(&self) -> bool {
         matches!(*self.outcome.borrow(), Outcome::Pending | Outcome::Held { .. })
+    }
+
+    pub fn is_held(&self) -> bool {
+        matches!(*self.outcome.borrow(), Outcome::Held { .. })
+    }
+
+    pub fn bytes(&self) -> Option<Bytes> {
+        if let Outcome::Held { bytes, .. } = &*self.outcome.borrow() { Some(bytes.clone()) } else { None }
     }
 
     pub fn is_wanted(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Bringing whole files into the cache, behind the reads that somebody waits for.
 
-use std::{collections::HashSet, ops::Range, sync::Arc, time::Duration};
+use std::{collections::HashSet, ops::Range, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use larder_protocol::{
@@ -8,30 +8,28 @@ use larder_protocol::{
     pb::{self, ContentId},
     units::Size,
 };
+use larder_source::Slot;
 use larder_store::{BLOCK, Budget, Urgency, covering};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::{Fetcher, Role};
+use super::{Fetcher, Leave, Role, SMALL};
 use crate::peer::STRIPE;
 use crate::{Cause, Data, Error, FileRef, Result, because};
 
+/// Of one file, in a load that the homes share.
 const STRIPES_AT_ONCE: usize = 8;
-/// How long each request of a load yields to a busy reader.
-const YIELD: Duration = Duration::from_millis(250);
 
 pub struct Loads {
-    /// Bounds the blocks that all loads together have under way.
+    /// Bounds the memory of all loads together, in blocks.
     blocks: Semaphore,
-    most_blocks: usize,
     /// Versions that are being loaded because reads showed that they are wanted whole.
     running: Mutex<HashSet<ContentId>>,
 }
 
 impl Loads {
     pub fn new() -> Self {
-        let most_blocks = (Buffers::Loads.size() / BLOCK) as usize;
-        Self { blocks: Semaphore::new(most_blocks), most_blocks, running: Mutex::default() }
+        Self { blocks: Semaphore::new((Buffers::Loads.size() / BLOCK) as usize), running: Mutex::default() }
     }
 }
 
@@ -76,8 +74,7 @@ impl Data {
             let message = format!("the file has {size} bytes, and the cache has room for {fit}");
             return Err(Error::Full(Cause::Message(message.into())));
         }
-        let load = |range| fetcher.load(range, urgency);
-        stream::iter(stripes(fetcher.size)).map(Ok).try_for_each_concurrent(STRIPES_AT_ONCE, load).await
+        fetcher.load(0..fetcher.size, urgency).await
     }
 
     pub(super) fn load_in_background(self: &Arc<Self>, file: FileRef) {
@@ -99,26 +96,51 @@ impl Data {
 }
 
 impl Fetcher {
-    /// Caches `range`, which lies in one stripe.
+    /// Caches `range`, with as many requests at once as the source's concurrency allows.
     pub async fn load(self: &Arc<Self>, range: Range<u64>, urgency: Urgency) -> Result<()> {
-        let blocks = covering(range);
+        // One request at a time waits for its turn, and its size is chosen when that has come.
+        let requests = stream::unfold(covering(range), async |mut left| {
+            loop {
+                let next = |left: &Range<u64>| {
+                    left.start..(left.start + 1).next_multiple_of(self.pace().request).min(left.end)
+                };
+                if left.is_empty() {
+                    return None;
+                }
+                if self.absent(next(&left)).is_empty() {
+                    left.start = next(&left).end;
+                    tokio::task::consume_budget().await;
+                    continue;
+                }
+                let slot = match self.concurrency().filter(|_| self.size > SMALL) {
+                    Some(concurrency) => Some(concurrency.acquire_in_background().await),
+                    None => None,
+                };
+                let blocks = next(&left);
+                let memory = self.pace().memory((blocks.end - blocks.start) as usize) / BLOCK;
+                let permit = self.data.loads.blocks.acquire_many(memory as u32).await;
+                left.start = blocks.end;
+                return Some((Ok((blocks, slot, permit)), left));
+            }
+        });
+        let load = |(blocks, slot, permit)| async move {
+            let _permit = permit;
+            self.load_blocks(blocks, slot, urgency).await
+        };
+        requests.try_for_each_concurrent(None, load).await
+    }
+
+    async fn load_blocks(self: &Arc<Self>, blocks: Range<u64>, mut slot: Option<Slot>, urgency: Urgency) -> Result<()> {
         // A download that this one joins may be a reader's, which keeps less.
         for _ in 0..2 {
-            let count = self.absent(blocks.clone()).len();
-            if count == 0 {
-                return Ok(());
-            }
-            let _permit = self.data.loads.blocks.acquire_many(count.min(self.data.loads.most_blocks) as u32).await;
-            let readers = &self.data.in_flight.budget;
-            if readers.used() > readers.capacity() / 4 {
-                tokio::time::sleep(YIELD).await;
-            }
-            let room = Budget::new(0).force(count as u64 * BLOCK);
-            for (_, pending) in self.download(&self.absent(blocks.clone()), urgency, room) {
+            let leave = Leave { room: Budget::new(0).reservation(), slot: slot.take() };
+            for (_, pending) in self.download(&self.absent(blocks.clone()), urgency, leave) {
                 pending.wait().await?;
             }
+            if self.absent(blocks.clone()).is_empty() {
+                return Ok(());
+            }
         }
-        let kept = self.absent(blocks).is_empty();
-        if kept { Ok(()) } else { Err(Error::Full(because("the cache has no room for the file, or its disk fails"))) }
+        Err(Error::Full(because("the cache has no room for the file, or its disk fails")))
     }
 }

@@ -3,14 +3,17 @@
 mod admission;
 mod download;
 mod in_flight;
+mod intent;
 mod load;
+mod pace;
+mod prefetcher;
 mod read_ahead;
 mod reader;
 
 use std::{
     ops::Range,
     sync::{
-        Arc, Once,
+        Arc, Once, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
@@ -21,12 +24,16 @@ use larder_protocol::{
     Ino,
     pb::{self, ContentId},
 };
-use larder_store::{BLOCK, Miss, Pin, Reservation, Urgency, covering, span};
+use larder_source::Concurrency;
+use larder_store::{BLOCK, Miss, Pin, Urgency, covering, span};
 use parking_lot::Mutex;
+use tokio::sync::RwLock;
 
-pub use self::{admission::*, download::*, in_flight::*, load::*, read_ahead::*, reader::*};
+pub use self::{
+    admission::*, download::*, in_flight::*, intent::*, load::*, pace::*, prefetcher::*, read_ahead::*, reader::*,
+};
 use crate::peer::STRIPE;
-use crate::{CacheUse, Data, Error, FileRef, Origin, Placement, Result, because};
+use crate::{CacheUse, Data, Error, FileRef, Format, Origin, Placement, Result, because};
 
 /// A block is fetched again only if it is evicted just as it arrives.
 const ROUNDS: usize = 8;
@@ -43,6 +50,9 @@ pub enum Role {
 
 pub type Joined = Vec<(u64, Arc<InFlight>)>;
 
+/// Consecutive bytes, in the buffers that they came in.
+pub type Pieces = Vec<Bytes>;
+
 pub struct Fetcher {
     data: Arc<Data>,
     origin: Arc<dyn Origin>,
@@ -55,6 +65,11 @@ pub struct Fetcher {
     content: Mutex<pb::Content>,
     missed: AtomicBool,
     noted: Once,
+    /// The store took the last blocks, and will keep them.
+    storable: AtomicBool,
+    /// Held for reading while blocks that a reader may have already go to the store.
+    storing: RwLock<()>,
+    concurrency: OnceLock<Option<Arc<Concurrency>>>,
     _pin: Pin,
 }
 
@@ -71,7 +86,33 @@ impl Fetcher {
         data.volumes.register(&origin);
         let _pin = if role == Role::Upload { data.store.pin_bytes(id) } else { data.store.pin(id) };
         let (data, content, missed, noted) = (data.clone(), Mutex::new(content), false.into(), Once::new());
-        Arc::new(Self { data, origin, ino, id, size, placement, role, content, missed, noted, _pin })
+        let (storable, storing, concurrency) = Default::default();
+        Arc::new(Self {
+            data,
+            origin,
+            ino,
+            id,
+            size,
+            placement,
+            role,
+            content,
+            missed,
+            noted,
+            storable,
+            storing,
+            concurrency,
+            _pin,
+        })
+    }
+
+    /// None for what comes from the nodes that wrote it, and must not wait for the source.
+    fn concurrency(&self) -> Option<&Arc<Concurrency>> {
+        let of_source = || self.concurrency.get_or_init(|| Some(self.origin.source().ok()?.downloads().clone()));
+        if self.needs_holders() { None } else { of_source().as_ref() }
+    }
+
+    fn pace(&self) -> Pace {
+        Pace::at(self.concurrency().map_or(Some(u64::MAX), |concurrency| concurrency.speed()))
     }
 
     pub fn file(&self) -> FileRef {
@@ -95,8 +136,17 @@ impl Fetcher {
         if self.placement.reads_cache() { self.data.store.absent(self.id, blocks) } else { blocks.collect() }
     }
 
-    /// Joins the downloads of `blocks`, and starts the others. Their memory comes out of `room`.
-    pub fn download(self: &Arc<Self>, blocks: &[u64], urgency: Urgency, mut room: Reservation) -> Joined {
+    /// Joins the downloads of `blocks`, and starts the others. They share `leave`.
+    pub fn download(self: &Arc<Self>, blocks: &[u64], urgency: Urgency, mut leave: Leave) -> Joined {
+        let pace = self.pace();
+        // A reader gets its bytes sooner from several slow connections. A small file is not worth more requests.
+        let longest = match urgency {
+            Urgency::Demand if self.size > SMALL && self.placement.format == Format::Weights => {
+                Pace::at(Some(0)).demand
+            }
+            Urgency::Demand if self.size > SMALL => pace.demand,
+            _ => STRIPE / BLOCK,
+        };
         if !blocks.is_empty() && matches!(self.placement.cache, CacheUse::Keep | CacheUse::Mirror) {
             self.noted.call_once(|| self.origin.caching(self.ino, self.id));
         }
@@ -105,10 +155,11 @@ impl Fetcher {
             let home = self.home(stripe[0]);
             let via_peer = home.is_some() || (self.role != Role::Peer && self.needs_holders());
             let found = self.data.in_flight.join(stripe.iter().map(|&index| Key { id: self.id, index, via_peer }));
-            for run in found.chunk_by(|a, b| a.0.index + 1 == b.0.index && a.2 == b.2).filter(|run| run[0].2) {
+            let runs = found.chunk_by(|a, b| a.0.index + 1 == b.0.index && a.2 == b.2).filter(|run| run[0].2);
+            for run in runs.flat_map(|run| run.chunks(longest as usize)) {
                 let pending = run.iter().map(|(_, block, _)| block.clone()).collect();
-                let room = room.split(run.len() as u64 * BLOCK);
-                let download = Download { fetcher: self.clone(), next: run[0].0.index, pending, urgency, room };
+                let leave = Leave { room: leave.room.split(run.len() as u64 * BLOCK), slot: leave.slot.take() };
+                let download = Download { fetcher: self.clone(), next: run[0].0.index, pending, urgency, pace, leave };
                 self.data.runtime.spawn(download.run(home.clone()));
             }
             joined.extend(found.into_iter().map(|(key, pending, _)| (key.index, pending)));
@@ -119,7 +170,11 @@ impl Fetcher {
     /// As `download`, for those of `blocks` that are absent and are needed whatever the budget says.
     pub fn demand(self: &Arc<Self>, blocks: Range<u64>, urgency: Urgency) -> Joined {
         let absent = self.absent(blocks);
-        self.download(&absent, urgency, self.data.in_flight.budget.force(absent.len() as u64 * BLOCK))
+        if absent.is_empty() {
+            return Joined::new();
+        }
+        let room = self.data.in_flight.budget.force(absent.len() as u64 * BLOCK);
+        self.download(&absent, urgency, Leave { room, slot: None })
     }
 
     fn needs_holders(&self) -> bool {
@@ -133,12 +188,10 @@ impl Fetcher {
     }
 
     /// Reads `range`, which ends within the file. `joined` may have the downloads of its absent blocks.
-    pub async fn read(self: &Arc<Self>, range: Range<u64>, mut joined: Joined) -> Result<Bytes> {
+    pub async fn read_pieces(self: &Arc<Self>, range: Range<u64>, mut joined: Joined) -> Result<Pieces> {
         let blocks = covering(range.clone());
         let part = |index: u64| range.start.max(index * BLOCK)..range.end.min((index + 1) * BLOCK);
-        let cut = |index: u64, block: Bytes| {
-            block.slice((part(index).start - index * BLOCK) as usize..(part(index).end - index * BLOCK) as usize)
-        };
+        let cut = |index, block| cut(&range, index, block);
         let mut parts: Vec<Option<Bytes>> = blocks.clone().map(|_| None).collect();
         for _ in 0..ROUNDS {
             joined.retain(|(index, _)| blocks.contains(index) && parts[(index - blocks.start) as usize].is_none());
@@ -152,7 +205,7 @@ impl Fetcher {
             if parts.iter().all(Option::is_none)
                 && let Ok(whole) = self.read_store(range.clone()).await?
             {
-                return Ok(whole);
+                return Ok(vec![whole]);
             }
             for (index, slot) in blocks.clone().zip(&mut parts).filter(|(_, slot)| slot.is_none()) {
                 *slot = match self.read_store(part(index)).await? {
@@ -162,7 +215,7 @@ impl Fetcher {
                 };
             }
             if parts.iter().all(Option::is_some) {
-                return Ok(concat(parts.into_iter().flatten().collect()));
+                return Ok(parts.into_iter().flatten().collect());
             }
             joined = self.demand(blocks.clone(), Urgency::Demand);
         }
@@ -241,6 +294,12 @@ impl Fetcher {
     }
 }
 
-pub fn concat(mut parts: Vec<Bytes>) -> Bytes {
+/// What `range` has of a block.
+fn cut(range: &Range<u64>, index: u64, block: Bytes) -> Bytes {
+    let start = index * BLOCK;
+    block.slice(range.start.saturating_sub(start) as usize..(range.end - start).min(BLOCK) as usize)
+}
+
+pub fn concat(mut parts: Pieces) -> Bytes {
     if parts.len() == 1 { parts.swap_remove(0) } else { parts.concat().into() }
 }

@@ -4,8 +4,6 @@ use std::{collections::BTreeMap, ops::Range};
 
 use larder_store::BLOCK;
 
-use crate::peer::STRIPE;
-
 const MIB: u64 = 1 << 20;
 /// Threads that share a descriptor, or a reader of several columns, go through a file in several places at once.
 const RUNS: usize = 8;
@@ -14,10 +12,10 @@ const DISORDER: u64 = 16 * MIB;
 
 /// Reads that follow on from each other, and what is kept for them, by block.
 pub struct Run<T> {
-    start: u64,
+    pub start: u64,
     end: u64,
     /// Bytes asked for, which a strided reader keeps well below the distance covered.
-    read: u64,
+    pub read: u64,
     /// The first block that has not been fetched ahead.
     ahead: u64,
     pub kept: BTreeMap<u64, T>,
@@ -49,6 +47,14 @@ impl<T> ReadAhead<T> {
         self.0.push_mut(run)
     }
 
+    pub fn latest_first(&mut self) -> impl Iterator<Item = &mut Run<T>> {
+        self.0.iter_mut().rev()
+    }
+
+    pub fn kept(&self, blocks: Range<u64>) -> impl Iterator<Item = (&u64, &T)> {
+        self.0.iter().flat_map(move |run| run.kept.range(blocks.clone()))
+    }
+
     /// Forgets what was kept for blocks that have been read.
     pub fn release(&mut self, blocks: Range<u64>) {
         for run in self.0.iter_mut().filter(|run| !run.kept.is_empty()) {
@@ -63,8 +69,9 @@ impl<T> Run<T> {
         range.end + slack >= self.end && range.start <= self.end + slack
     }
 
-    /// The next blocks to request, if the window has room. A `modest` window never exceeds what has been read.
-    pub fn next(&self, size: u64, limit: u64, modest: bool) -> Option<Range<u64>> {
+    /// The next blocks to request, at most `longest`, if the window has room. A `modest` window never exceeds what
+    /// has been read.
+    pub fn next(&self, size: u64, limit: u64, modest: bool, longest: u64) -> Option<Range<u64>> {
         let window = match self.read {
             read if read < 2 * BLOCK || (read <= 2 * MIB && self.start > 0) => return None,
             read if modest || (read < 8 * MIB && self.start > 0) => read,
@@ -72,7 +79,7 @@ impl<T> Run<T> {
             read => 4 * read,
         };
         let window = window.min(limit);
-        let request = (window / 8).next_power_of_two().clamp(MIB, STRIPE) / BLOCK;
+        let request = (window / 8).next_power_of_two().max(MIB).min(longest * BLOCK) / BLOCK;
         let end = (self.ahead + 1).next_multiple_of(request).min(size.div_ceil(BLOCK));
         (self.ahead < end && end * BLOCK <= self.end + window.max(MIB)).then_some(self.ahead..end)
     }
@@ -85,6 +92,7 @@ impl<T> Run<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::peer::STRIPE;
 
     const LIMIT: u64 = 128 * MIB;
 
@@ -93,7 +101,7 @@ mod tests {
         let (mut ahead, mut total) = (ReadAhead::<()>::default(), 0);
         for offset in offsets {
             let run = ahead.observe(&(offset * MIB..(offset + 1) * MIB));
-            while let Some(blocks) = run.next(1024 * MIB, LIMIT, false) {
+            while let Some(blocks) = run.next(1024 * MIB, LIMIT, false, STRIPE / BLOCK) {
                 total += (blocks.end - blocks.start) * BLOCK;
                 run.requested(blocks.end);
             }

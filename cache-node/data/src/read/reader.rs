@@ -2,7 +2,7 @@
 
 use std::{
     ops::Range,
-    sync::{Arc, Once, OnceLock, atomic::Ordering::Relaxed},
+    sync::{Arc, Once, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -15,34 +15,25 @@ use larder_protocol::{observe::Stage, pb::ContentId, policy::AutoLoad};
 use larder_store::{BLOCK, Urgency, covering};
 use parking_lot::Mutex;
 
-use super::{Fetcher, InFlight, Joined, ReadAhead, Role};
-use crate::{CacheUse, Data, Error, FileRef, Result};
+use super::{Fetcher, Intent, Joined, Pieces, Prefetcher, Role, concat, cut};
+use crate::{CacheUse, Data, Error, FileRef, Format, Result};
 
 /// A file up to this size takes about as long to fetch as any part of it.
-const SMALL: u64 = 1 << 20;
-/// After this many reads that had to wait, a file of which a quarter has been fetched is taken to be wanted whole.
-const MANY_MISSES: u64 = 32;
+pub(super) const SMALL: u64 = 1 << 20;
+/// What a reader of columns asks for first.
+const FOOTER: u64 = 64 << 10;
 /// A read that comes later than this after a failed request makes its own.
 const RECENT: Duration = Duration::from_secs(1);
 const STREAM_CHUNK: u64 = 1 << 20;
 
 pub struct Reader {
     pub(crate) fetcher: Arc<Fetcher>,
+    ahead: Arc<Prefetcher>,
     used: Once,
-    /// How far to read ahead.
-    window: OnceLock<u64>,
-    progress: Mutex<Progress>,
-}
-
-#[derive(Default)]
-struct Progress {
-    ahead: ReadAhead<Arc<InFlight>>,
-    /// Reads that nothing had foreseen, and their blocks.
-    misses: u64,
-    missed_blocks: u64,
-    loading: bool,
+    loading: Once,
+    intent: Mutex<Intent>,
     /// What came of the request that `open` made in place of the first read.
-    failure: Option<(Instant, Error)>,
+    failure: Mutex<Option<(Instant, Error)>>,
 }
 
 impl Data {
@@ -65,11 +56,32 @@ impl Data {
 
 impl Reader {
     fn new(fetcher: Arc<Fetcher>) -> Self {
-        Self { fetcher, used: Once::new(), window: OnceLock::new(), progress: Mutex::default() }
+        let (ahead, intent, failure) = (Prefetcher::new(fetcher.clone()), Mutex::default(), Mutex::default());
+        Self { fetcher, ahead, used: Once::new(), loading: Once::new(), intent, failure }
     }
 
     pub fn content_id(&self) -> ContentId {
         self.fetcher.id
+    }
+
+    /// The reads are page faults.
+    pub fn note_mapped(&self) {
+        self.intent.lock().is_mapped = true;
+    }
+
+    /// The bytes, if they have been read ahead and are still in memory. Does not block.
+    pub fn read_held(&self, offset: u64, len: u32) -> Option<Pieces> {
+        let range = self.begin(offset, len);
+        // The last read has to wait for the store.
+        if range.end == self.fetcher.size {
+            return None;
+        }
+        let held = self.ahead.held(covering(range.clone()));
+        let piece = |index| Some(cut(&range, index, held.iter().find(|(at, _)| *at == index)?.1.bytes()?));
+        let pieces = covering(range.clone()).map(piece).collect::<Option<_>>()?;
+        self.advance(&range, &Joined::new());
+        self.finish(&range, true);
+        Some(pieces)
     }
 
     /// The bytes, if they are all here. Blocks.
@@ -79,6 +91,9 @@ impl Reader {
             return Some(bytes);
         }
         let fetcher = &self.fetcher;
+        if range.end == fetcher.size && fetcher.storing.try_write().is_err() {
+            return None;
+        }
         let wait = fetcher.placement.reads_cache().then(|| Stage::Disk.begin())?;
         let bytes = fetcher.data.store.read(fetcher.id, range.clone()).ok()?;
         drop(wait);
@@ -87,26 +102,28 @@ impl Reader {
         Some(bytes)
     }
 
-    /// If nothing of an object is cached, makes the request that reading it from the start would begin with, and waits
-    /// for the first block. Not where that would fetch what is neither kept nor sure to be read.
+    /// If nothing of an object is cached, makes the request that reading it would begin with, and waits for the first
+    /// block. Not where that would fetch what is neither kept nor sure to be read.
     pub async fn fetch_start(&self) -> Result<()> {
         let fetcher = &self.fetcher;
         let dirty = fetcher.content.lock().dirty;
         if dirty || !self.keeps() && fetcher.size > BLOCK || fetcher.data.residency(fetcher.id).cached_bytes > 0 {
             return Ok(());
         }
+        let from_the_end = fetcher.placement.format == Format::Columns && fetcher.size > SMALL;
         // The use is counted now: once the file is in the store, it would count as a second one.
-        let blocks = covering(self.begin(0, SMALL as u32));
-        let _permit = fetcher.data.admission.admit(fetcher.origin.volume(), blocks.end).await;
+        let range = self.begin(if from_the_end { fetcher.size - FOOTER } else { 0 }, SMALL as u32);
+        let blocks = covering(range.clone());
+        let _permit = fetcher.data.admission.admit(fetcher.origin.volume(), blocks.end - blocks.start).await;
         let joined = fetcher.demand(blocks, Urgency::Demand);
         let Some((_, first)) = joined.first().cloned() else { return Ok(()) };
         first.wanted.store(true, Relaxed);
-        self.progress.lock().ahead.observe(&(0..0)).kept.extend(joined);
+        self.ahead.keep(range.start, joined);
         let result = first.wait().await.map(drop);
         if first.from_source.load(Relaxed) {
             fetcher.note_miss();
         }
-        result.inspect_err(|error| self.progress.lock().failure = Some((Instant::now(), error.clone())))
+        result.inspect_err(|error| *self.failure.lock() = Some((Instant::now(), error.clone())))
     }
 
     fn keeps(&self) -> bool {
@@ -115,27 +132,38 @@ impl Reader {
 
     /// Short only at the end of the file.
     pub async fn read(&self, offset: u64, len: u32) -> Result<Bytes> {
+        self.read_pieces(offset, len).await.map(concat)
+    }
+
+    /// As `read`, without joining the pieces.
+    pub async fn read_pieces(&self, offset: u64, len: u32) -> Result<Pieces> {
         let range = self.begin(offset, len);
         if let Some(bytes) = self.without_io(&range) {
-            return Ok(bytes);
+            return Ok(vec![bytes]);
         }
         let fetcher = &self.fetcher;
-        if let Some((_, error)) = self.progress.lock().failure.take().filter(|(when, _)| when.elapsed() < RECENT) {
+        if let Some((_, error)) = self.failure.lock().take().filter(|(when, _)| when.elapsed() < RECENT) {
             return Err(error);
         }
         let blocks = covering(range.clone());
         let cold = !fetcher.absent(blocks.clone()).is_empty();
-        let wanted = if cold && self.keeps() && fetcher.size <= SMALL { covering(0..fetcher.size) } else { blocks };
+        let whole = cold && self.keeps() && fetcher.size <= SMALL;
+        let wanted = if whole { covering(0..fetcher.size) } else { blocks.clone() };
         // Uploads have a budget of their own.
         let _permit = match cold && fetcher.role == Role::Reader {
             true => fetcher.data.admission.admit(fetcher.origin.volume(), wanted.end - wanted.start).await,
             false => None,
         };
-        let joined = fetcher.demand(wanted, Urgency::Demand);
+        let mut joined = fetcher.demand(wanted, Urgency::Demand);
         let fetched = self.advance(&range, &joined);
-        let bytes = fetcher.read(range.clone(), joined).await?;
+        joined.extend(self.ahead.held(blocks));
+        let pieces = fetcher.read_pieces(range.clone(), joined).await?;
+        // A file that has been read through is complete, so that the next open can pass through.
+        if range.end == fetcher.size {
+            drop(fetcher.storing.write().await);
+        }
         self.finish(&range, fetched);
-        Ok(bytes)
+        Ok(pieces)
     }
 
     fn begin(&self, offset: u64, len: u32) -> Range<u64> {
@@ -161,54 +189,26 @@ impl Reader {
 
     /// Notes a read, and fetches ahead of it. Returns whether its bytes were fetched for this reader.
     fn advance(&self, range: &Range<u64>, joined: &Joined) -> bool {
-        let (fetcher, mut progress) = (&self.fetcher, self.progress.lock());
-        let budget = &fetcher.data.in_flight.budget;
-        let run = progress.ahead.observe(range);
-        let foreseen = run.kept.contains_key(&(range.start / BLOCK));
-        // If the store does not take them, the next read finds the rest of a block here.
-        if !budget.is_overfull() {
-            run.kept.extend(joined.iter().cloned());
-        }
-        let modest = fetcher.placement.auto_load == AutoLoad::None;
-        while let Some(blocks) = run.next(fetcher.size, self.window(), modest) {
-            let (absent, mut room) = (fetcher.absent(blocks.clone()), budget.reservation());
-            if !room.ensure(absent.len() as u64 * BLOCK) {
-                break;
-            }
-            run.kept.extend(fetcher.download(&absent, Urgency::Ahead, room));
-            run.requested(blocks.end);
-        }
-        if !foreseen && !joined.is_empty() {
-            progress.misses += 1;
-            progress.missed_blocks += joined.len() as u64;
-            let scattered = progress.misses >= MANY_MISSES && progress.missed_blocks * BLOCK >= fetcher.size / 4;
-            let whole = match fetcher.placement.auto_load {
+        let Fetcher { placement, size, .. } = &*self.fetcher;
+        let (foreseen, run_start) = self.ahead.follow(range, joined);
+        if !joined.is_empty() && *size > SMALL && placement.cache == CacheUse::Keep {
+            let mut intent = self.intent.lock();
+            intent.observe(range, run_start, if foreseen { 0 } else { joined.len() as u64 }, *size);
+            let whole = match placement.auto_load {
                 AutoLoad::WholeFile => true,
-                AutoLoad::Adaptive => scattered,
+                AutoLoad::Adaptive => intent.wants_whole(placement.format, *size),
                 AutoLoad::None => false,
             };
-            let worth = whole && fetcher.size > SMALL && fetcher.placement.cache == CacheUse::Keep;
-            if worth && !std::mem::replace(&mut progress.loading, true) {
-                fetcher.data.load_in_background(fetcher.file());
+            if whole {
+                self.loading.call_once(|| self.fetcher.data.load_in_background(self.fetcher.file()));
             }
         }
         foreseen || !joined.is_empty()
     }
 
-    /// What the store can't keep waits in memory, so one reader of it gets only part of the budget.
-    fn window(&self) -> u64 {
-        let Fetcher { data, origin, placement, size, .. } = &*self.fetcher;
-        let most = data.in_flight.budget.capacity() / 9 * 8;
-        *self.window.get_or_init(|| match placement.cache {
-            _ if *size <= most / 2 => most,
-            CacheUse::Keep if *size <= data.store.largest_fit(origin.volume(), &placement.rule) => most,
-            _ => most / 2,
-        })
-    }
-
     fn finish(&self, range: &Range<u64>, fetched: bool) {
         let end = if range.end == self.fetcher.size { range.end.div_ceil(BLOCK) } else { range.end / BLOCK };
-        self.progress.lock().ahead.release(range.start.div_ceil(BLOCK)..end);
+        self.ahead.release(range.start.div_ceil(BLOCK)..end);
         if !fetched && self.fetcher.role == Role::Reader {
             self.fetcher.origin.counters().cache_load.record(range.end - range.start);
         }

@@ -49,6 +49,44 @@ async fn a_file_larger_than_the_cache_is_downloaded_once_although_reads_are_unal
 }
 
 #[tokio::test]
+async fn what_was_read_ahead_is_served_from_memory_and_is_not_kept_there_for_an_idle_reader() {
+    let world = World::new();
+    let (content, bytes) = world.object(1, 40 * MIB).await;
+    let node = world.node("a", 64 * MIB).await;
+    let (reader, mut from_memory) = (node.data.reader(node.file(&content)), 0);
+    for offset in (0..20).map(|at| at * (MIB + 5)) {
+        let held = reader.read_held(offset, MIB as u32 + 5);
+        from_memory += u32::from(held.is_some());
+        let read = match held {
+            Some(pieces) => pieces.concat(),
+            None => reader.read(offset, MIB as u32 + 5).await.unwrap().into(),
+        };
+        assert_same(&read, &bytes[offset as usize..][..MIB as usize + 5]);
+        // As a reader that is slower than the source.
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    assert!(from_memory > 0);
+    eventually("the budget is returned", || node.has_whole(&content) && node.data.in_flight.budget.used() == 0).await;
+    assert_same(&reader.read(30 * MIB, 9).await.unwrap(), &bytes[30 * MIB as usize..][..9]);
+    assert_eq!(node.downloaded(), content.size);
+}
+
+#[tokio::test]
+async fn a_read_does_not_wait_for_the_slots_that_others_have_and_read_ahead_goes_on_when_one_is_free() {
+    let world = World::new();
+    let (content, bytes) = world.object(1, 8 * MIB).await;
+    let node = world.node("a", 64 * MIB).await;
+    let mut taken: Vec<_> = std::iter::from_fn(|| world.source.downloads().try_acquire()).collect();
+    let reader = node.data.reader(node.file(&content));
+    for offset in (0..4).map(|at| at * MIB) {
+        assert_same(&reader.read(offset, MIB as u32).await.unwrap(), &bytes[offset as usize..][..MIB as usize]);
+    }
+    assert_eq!(node.downloaded(), 4 * MIB);
+    taken.pop();
+    eventually("the rest is read ahead", || node.has_whole(&content)).await;
+}
+
+#[tokio::test]
 async fn auto_load_decides_what_follows_a_miss() {
     let world = World::new();
     let node = world.node("a", 256 * MIB).await;

@@ -67,6 +67,8 @@ pub struct Open {
     pub has_pages: bool,
     pub was_refused: bool,
     pub can_map_direct: bool,
+    /// It is read in long, exact ranges and has to be downloaded, so the kernel's read-ahead would only add to that.
+    pub is_picked_from: bool,
 }
 
 impl Open {
@@ -82,6 +84,7 @@ impl Open {
             (_, Some(backing)) => Io::Joined { backing },
             (Tie::OtherVersion, None) => Io::Direct,
             (_, None) if flags.mode() == libc::O_WRONLY || appends => Io::Direct,
+            (_, None) if self.is_picked_from && self.can_map_direct && !flags.writes() => Io::Direct,
             (_, None) => Io::Cached { keep: self.has_pages },
         })
     }
@@ -94,7 +97,15 @@ mod tests {
     use super::{Io::*, *};
 
     fn open(flags: i32, tie: Tie, backing: Option<u32>) -> Open {
-        Open { flags: Flags(flags), tie, backing, has_pages: true, was_refused: false, can_map_direct: true }
+        Open {
+            flags: Flags(flags),
+            tie,
+            backing,
+            has_pages: true,
+            was_refused: false,
+            can_map_direct: true,
+            is_picked_from: false,
+        }
     }
 
     #[test]

@@ -6,6 +6,7 @@ pub mod fuzz;
 mod inheritance;
 pub(crate) mod io_mode;
 pub(crate) mod journal;
+mod jumps;
 mod table;
 
 use std::sync::{
@@ -25,6 +26,7 @@ use parking_lot::{Mutex, MutexGuard};
 use self::{
     drop_behind::DropBehind,
     journal::{HandleJournal, HandleRecord, Record, Slot, Writing},
+    jumps::Jumps,
     table::Table,
 };
 pub use self::{inheritance::Inheritance, io_mode::Io};
@@ -49,11 +51,12 @@ pub(crate) struct Handle {
     /// A running program has it open.
     pub executes: AtomicBool,
     pub drop_behind: Arc<tokio::sync::Mutex<DropBehind>>,
+    pub(crate) jumps: Mutex<Jumps>,
 }
 
 impl Handle {
     pub fn new(file: Arc<File>, slot: Slot, record: HandleRecord, placement: Placement) -> Arc<Self> {
-        let (wrote, writer, writer_process, may_be_closed, executes, drop_behind) = Default::default();
+        let (wrote, writer, writer_process, may_be_closed, executes, drop_behind, jumps) = Default::default();
         let (id, node, access, reads) = (record.id(slot), record.node, record.access, Reads::new(placement));
         let record = record.into();
         Self {
@@ -70,6 +73,7 @@ impl Handle {
             may_be_closed,
             executes,
             drop_behind,
+            jumps,
         }
         .into()
     }

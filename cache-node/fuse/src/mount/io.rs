@@ -1,9 +1,12 @@
 //! Reading and writing through a descriptor.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bytes::Bytes;
-use larder_data::CacheUse;
+use larder_data::{CacheUse, Pieces};
 use larder_protocol::pb::WriteState;
 use larder_vfs::{Error as VfsError, files::Access, frontend::Frontend, volume::Edit};
 use tokio::{task::spawn_blocking, time::sleep};
@@ -26,14 +29,30 @@ impl Mount {
         self.volume.try_read(&handle.file, &handle.reads, offset, length)
     }
 
-    pub async fn read(&self, handle: u64, offset: u64, length: u32) -> Result<Bytes> {
+    /// Reads at once if the bytes have just been downloaded. Does not block.
+    pub fn read_held(&self, handle: u64, offset: u64, length: u32) -> Option<Pieces> {
+        let handle = self.handles.get(handle).ok()?;
+        self.volume.read_held(&handle.file, &handle.reads, offset, length)
+    }
+
+    pub async fn read(&self, handle: u64, offset: u64, length: u32) -> Result<Pieces> {
         let handle = self.handles.get(handle)?;
         Ok(self.volume.read(&handle.file, &handle.reads, offset, length).await?)
     }
 
     /// Call for each read that the kernel asks for, with the process that it asks for.
-    pub fn drop_behind(&self, pid: u32, handle: u64, offset: u64, length: u32) {
+    pub fn follow_read(&self, pid: u32, handle: u64, offset: u64, length: u32) {
         let Ok(handle) = self.handles.get(handle) else { return };
+        if handle.jumps.lock().follow(offset, length)
+            && let Some(target) = self.target([handle.file.ino; 2])
+        {
+            let handle = handle.clone();
+            spawn_blocking(move || processes::maps(pid, target).then(|| handle.reads.note_mapped()));
+        }
+        self.drop_behind(pid, handle, offset, length);
+    }
+
+    fn drop_behind(&self, pid: u32, handle: Arc<Handle>, offset: u64, length: u32) {
         // It stays locked during a drop.
         let Ok(mut behind) = handle.drop_behind.clone().try_lock_owned() else { return };
         let Some(bytes) = behind.follow(offset, length).filter(|_| self.has_second_copy(&handle)) else { return };

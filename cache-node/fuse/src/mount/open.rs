@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use larder_data::{Backing, Placement};
+use larder_data::{Backing, Format, Placement};
 use larder_protocol::pb::{self, Inode, mutate_request::Change};
 use larder_vfs::{
     Error as VfsError,
@@ -25,6 +25,8 @@ use crate::{
 
 /// Among the flags of the open that `execve` makes.
 const FMODE_EXEC: i32 = 0x20;
+/// A file up to this size is downloaded whole in any case.
+const LEAST_PICKED_FROM: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub struct Opened {
@@ -82,7 +84,8 @@ impl Mount {
         let last_try = self.invalidator.was_refused(caller, ino);
         let (mut handle, mut opened) = self.attach_best(request, &inode).await?;
         // Also if the kernel may keep its pages, as it may have none left.
-        let may_be_outdated = !flags.writes() && matches!(opened.io, Io::Cached { .. }) && !fresh;
+        let is_picked_from = opened.io == Io::Direct && request.placement.format == Format::Columns;
+        let may_be_outdated = !flags.writes() && (matches!(opened.io, Io::Cached { .. }) || is_picked_from) && !fresh;
         if may_be_outdated && volume.is_outdated(&handle.file, &handle.reads).await {
             self.release(handle.id).await;
             inode = self.checked_inode(&inode, false).await?;
@@ -184,6 +187,10 @@ impl Mount {
         let was_refused = self.invalidator.was_refused(caller, inode.ino);
         let writing = if flags.writes() { request.writing(inode) } else { Writing::default() };
 
+        let is_picked_from = placement.format == Format::Columns
+            && inode.size() > LEAST_PICKED_FROM
+            && inode.content.as_ref().is_some_and(|it| !self.volume.data.residency(it.content_id()).complete);
+
         let mut table = self.handles.table();
         let others = table.nodes.get(&node);
         let shared = others.and_then(|open| open.backing.as_ref()).map(|(backing, _)| *backing);
@@ -202,8 +209,8 @@ impl Mount {
         };
         let backing = shared.or(offer.as_ref().map(|(backing, _)| *backing));
         let has_pages = placement.reads_cache() && table.pages.get(&node) == Some(&id);
-        let io =
-            Open { flags, tie, backing, has_pages, was_refused, can_map_direct: self.kernel.can_map_direct() }.io();
+        let can_map_direct = self.kernel.can_map_direct();
+        let io = Open { flags, tie, backing, has_pages, was_refused, can_map_direct, is_picked_from }.io();
 
         let (request, version, append, fenced) = (caller.request, (id, inode.size()), None, false);
         let record = HandleRecord { request, node, access, version, follows, backing, append, fenced, writing };

@@ -6,7 +6,7 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use larder_data::Reader;
+use larder_data::{Pieces, Reader};
 use larder_protocol::Ino;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -56,11 +56,11 @@ impl Mount {
         self.unopened.as_ref()?.find(self.ino(node), 0)?.try_read(offset, length)
     }
 
-    pub async fn read_unopened(&self, node: NodeId, offset: u64, length: u32) -> Result<Bytes> {
+    pub async fn read_unopened(&self, node: NodeId, offset: u64, length: u32) -> Result<Pieces> {
         let unopened = self.unopened.as_ref().filter(|_| self.volume.spec().skip_open).ok_or(Error::LostSkipOpen)?;
         let (ino, end) = (self.ino(node), offset.saturating_add(length.into()));
         if let Some(reader) = unopened.find(ino, end) {
-            return Ok(reader.read(offset, length).await?);
+            return Ok(reader.read_pieces(offset, length).await?);
         }
         let inode = self.volume.inode(ino).await?.value;
         let file = self.volume.file_ref(&inode, self.volume.policy.placement(&inode).await);
@@ -70,6 +70,6 @@ impl Mount {
         }
         self.volume.counters.opens.add(1);
         self.volume.dir_prefetch.opened(&inode, || !self.volume.data.residency(reader.content_id()).complete);
-        Ok(reader.read(offset, length).await?)
+        Ok(reader.read_pieces(offset, length).await?)
     }
 }

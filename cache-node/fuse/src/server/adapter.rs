@@ -46,7 +46,10 @@ impl Adapter {
                 run!(start, $result)
             };
             ($how:ident, $result:expr) => {
-                return self.dispatcher.$how(call.run(on_behalf_of(pid, async move { reply.send($result) })))
+                run!($how, send, $result)
+            };
+            ($how:ident, $send:ident, $result:expr) => {
+                return self.dispatcher.$how(call.run(on_behalf_of(pid, async move { reply.$send($result) })))
             };
         }
         macro_rules! change {
@@ -68,10 +71,14 @@ impl Adapter {
         macro_rules! read {
             ($offset:ident, $length:ident, $direct:ident, $attempt:expr) => {{
                 let (pages, bytes) = (self.page_reads.clone(), $offset..$offset + u64::from($length));
-                run!(match $direct {
-                    true => retried!(interruptible($attempt)),
-                    false => pages.retry(&mount, caller, (node, bytes), || $attempt).await,
-                })
+                run!(
+                    start,
+                    send_pieces,
+                    match $direct {
+                        true => retried!(interruptible($attempt)),
+                        false => pages.retry(&mount, caller, (node, bytes), || $attempt).await,
+                    }
+                )
             }};
         }
         match operation {
@@ -108,7 +115,11 @@ impl Adapter {
                 }
             }
             Operation::Read { handle, offset, length, direct } => {
-                mount.drop_behind(caller.pid, handle, offset, length);
+                mount.follow_read(caller.pid, handle, offset, length);
+                if let Some(pieces) = mount.read_held(handle, offset, length) {
+                    reply.send_pieces(Ok(pieces));
+                    return None;
+                }
                 match at_once!(mount.try_read(handle, offset, length)) {
                     Some(bytes) => reply.send(Ok(bytes)),
                     None => read!(offset, length, direct, mount.read(handle, offset, length)),

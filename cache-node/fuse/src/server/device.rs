@@ -45,9 +45,9 @@ pub struct Device {
     stopping: AtomicBool,
 }
 
-fn header(code: i32, id: u64, body: &[u8]) -> [u8; 16] {
+fn header(code: i32, id: u64, length: usize) -> [u8; 16] {
     let mut header = [0; 16];
-    header[..4].copy_from_slice(&(16 + body.len() as u32).to_ne_bytes());
+    header[..4].copy_from_slice(&(16 + length as u32).to_ne_bytes());
     header[4..8].copy_from_slice(&code.to_ne_bytes());
     header[8..].copy_from_slice(&id.to_ne_bytes());
     header
@@ -55,7 +55,7 @@ fn header(code: i32, id: u64, body: &[u8]) -> [u8; 16] {
 
 fn packet(code: i32, body: &[&[u8]]) -> Vec<u8> {
     let body = body.concat();
-    [&header(code, 0, &body)[..], &body].concat()
+    [&header(code, 0, body.len())[..], &body].concat()
 }
 
 fn invalidation(node: NodeId, offset: i64, length: i64) -> Vec<u8> {
@@ -73,9 +73,10 @@ impl Device {
     }
 
     /// ENOENT if the kernel does not wait for it.
-    pub(super) fn answer(&self, id: u64, errno: i32, body: &[u8]) -> Result<(), Errno> {
-        let header = header(-errno, id, body);
-        rustix::io::writev(&self.connection.fuse, &[IoSlice::new(&header), IoSlice::new(body)]).map(drop)
+    pub(super) fn answer(&self, id: u64, errno: i32, body: &[&[u8]]) -> Result<(), Errno> {
+        let header = header(-errno, id, body.iter().map(|piece| piece.len()).sum());
+        let slices: Vec<_> = [&header[..]].into_iter().chain(body.iter().copied()).map(IoSlice::new).collect();
+        rustix::io::writev(&self.connection.fuse, &slices).map(drop)
     }
 
     /// Whether a request was taken and not answered. An empty answer to its interrupt asks that, and changes nothing.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fuser::FopenFlags;
+use larder_data::Pieces;
 use larder_protocol::pb::Lock;
 
 use super::Device;
@@ -34,7 +35,14 @@ impl Reply {
 
     pub fn send(mut self, result: Result<impl AsRef<[u8]>>) {
         match result {
-            Ok(body) => self.write(0, body.as_ref()),
+            Ok(body) => self.write(0, &[body.as_ref()]),
+            Err(error) => self.write(error.for_kernel(), &[]),
+        }
+    }
+
+    pub fn send_pieces(mut self, result: Result<Pieces>) {
+        match result {
+            Ok(pieces) => self.write(0, &pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>()),
             Err(error) => self.write(error.for_kernel(), &[]),
         }
     }
@@ -44,7 +52,7 @@ impl Reply {
         self.write(libc::ENOSYS, &[]);
     }
 
-    fn write(&mut self, errno: i32, body: &[u8]) {
+    fn write(&mut self, errno: i32, body: &[&[u8]]) {
         match self.id.take().map(|id| self.device.answer(id, errno, body)) {
             // The mount has ended.
             None | Some(Ok(()) | Err(rustix::io::Errno::NOENT | rustix::io::Errno::NODEV)) => {}

@@ -8,7 +8,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use larder_data::interrupt::{CHECK_EVERY, interruptible};
 use larder_vfs::{Error as VfsError, frontend::Frontend};
 use parking_lot::Mutex;
@@ -65,13 +64,13 @@ pub struct PageReads {
 }
 
 impl PageReads {
-    pub async fn retry<F: Future<Output = Result<Bytes>>>(
+    pub async fn retry<T, F: Future<Output = Result<T>>>(
         &self,
         mount: &Mount,
         caller: Caller,
         (node, bytes): (NodeId, Range<u64>),
         mut attempt: impl FnMut() -> F,
-    ) -> Result<Bytes> {
+    ) -> Result<T> {
         // The kernel's repeats must not each wait for the whole timeout again.
         let repeat = self.has_just_failed(node, bytes.start);
         let read = async { if repeat { attempt().await } else { retry(mount, attempt).await } };

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use larder_data::{Draft, Error as DataError, Placement, Reader, interrupt::interruptible};
+use larder_data::{Draft, Error as DataError, Pieces, Placement, Reader, interrupt::interruptible};
 use larder_protocol::pb::Inode;
 use parking_lot::Mutex;
 use tokio::time::timeout;
@@ -34,6 +34,11 @@ impl Reads {
         Self { placement, reader: None.into() }
     }
 
+    /// The reads are page faults.
+    pub fn note_mapped(&self) {
+        self.reader.lock().iter().for_each(|reader| reader.note_mapped());
+    }
+
     /// Stops the read-ahead, and lets the version be evicted.
     pub fn end(&self) {
         self.reader.lock().take();
@@ -58,13 +63,19 @@ impl Volume {
         reader.try_read(offset, length)
     }
 
-    pub async fn read(self: &Arc<Self>, file: &File, reads: &Reads, offset: u64, length: u32) -> Result<Bytes> {
+    /// Reads at once if the bytes have just been downloaded. Does not block.
+    pub fn read_held(self: &Arc<Self>, file: &File, reads: &Reads, offset: u64, length: u32) -> Option<Pieces> {
+        let Readable::Version(reader) = self.readable(file, reads) else { return None };
+        reader.read_held(offset, length)
+    }
+
+    pub async fn read(self: &Arc<Self>, file: &File, reads: &Reads, offset: u64, length: u32) -> Result<Pieces> {
         loop {
             let reader = match self.readable(file, reads) {
-                Readable::Draft(draft) => return Ok(draft.read(offset, length).await?),
+                Readable::Draft(draft) => return Ok(vec![draft.read(offset, length).await?]),
                 Readable::Version(reader) => reader,
             };
-            let error = match reader.read(offset, length).await {
+            let error = match reader.read_pieces(offset, length).await {
                 Err(error @ DataError::Stale(_)) => error,
                 result => return Ok(result?),
             };
