@@ -61,21 +61,25 @@ fn random_faults_lose_no_write_show_nothing_stale_and_leak_nothing() {
         // Files that have been evicted can't be read without the bucket.
         let due = if fault.kind == Kind::Outage { 0 } else { (kept.len() + 1).saturating_sub(KEPT_ROUNDS) };
         let oldest: Vec<_> = kept.drain(..due).collect();
-        thread::scope(|scope| {
+        let crashed = |node: &str| fault.kind == Kind::Crash && node == fault.node;
+        // The load must not go on until the old files are retired. On a busy machine each round would then write more
+        // than the last, and take longer to retire.
+        let (now, written, notes) = thread::scope(|scope| {
             scope.spawn(|| oldest.into_iter().for_each(|round| retire(&tenant, &safe, round)));
             thread::sleep(Duration::from_millis(rng.random_range(500..3000)));
             fault.strike(&larder, &tenant, &mut pods);
-        });
-        rivals.advance(30);
-        // Short rounds make up for long ones.
-        thread::sleep((ROUND * (round as u32 + 1)).saturating_sub(began.elapsed()));
+            rivals.advance(30);
+            // Short rounds make up for long ones.
+            thread::sleep((ROUND * (round as u32 + 1)).saturating_sub(began.elapsed()));
 
-        let now = within(&pods);
-        let crashed = |node: &str| fault.kind == Kind::Crash && node == fault.node;
-        let stop =
-            |(workload, pod): (Workload, &Pod)| if crashed(&pod.node) { workload.remains() } else { workload.stop() };
-        let written: Vec<_> = workloads.into_iter().zip(&now).map(stop).collect();
-        let notes = rivals.verify(&now);
+            let now = within(&pods);
+            let stop = |(workload, pod): (Workload, &Pod)| {
+                if crashed(&pod.node) { workload.remains() } else { workload.stop() }
+            };
+            let written: Vec<_> = workloads.into_iter().zip(&now).map(stop).collect();
+            let notes = rivals.verify(&now);
+            (now, written, notes)
+        });
         for (node, op, error) in &notes.failures {
             let lost_lock =
                 fault.may_end_lease_of(node) && matches!(op, Op::Increment) && error.raw_os_error() == Some(libc::EIO);
