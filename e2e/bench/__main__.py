@@ -9,7 +9,7 @@ from pathlib import Path
 
 import bench
 
-from . import chart, markdown, results, s3, table, work
+from . import chart, markdown, results, s3, scale, table, work
 from .mounts import MOUNTS
 from .results import Results
 from .rows import ROWS
@@ -27,7 +27,7 @@ def parse() -> argparse.Namespace:
     add("--larder", default="target/release/larder", metavar="BINARY")
     add("--flags", type=str.split, default=[], metavar="WORDS", help="for `larder mount`, as in --flags=--read-only")
     add("--only", type=words, default=MOUNTS, metavar="MOUNT,...", help=f"some of {','.join(MOUNTS)}")
-    add("--part", choices=["table", "work"], help="only the table, or only the real work")
+    add("--part", choices=["table", "work", "scale"], help="only the table, the real work or the scale model")
     add("--rows", type=words, default=[""], metavar="WORD,...", help="only rows whose titles have one of these")
     add("--runs", type=int, default=1, metavar="N", help="runs of the table, of which the median counts")
     add("--deadline", type=float, default=30, metavar="SECONDS", help="for one pass of the real work (30)")
@@ -41,8 +41,10 @@ def parse() -> argparse.Namespace:
         parser.error(f"--only takes some of {','.join(MOUNTS)}")
     if args.runs < 1 or not args.scale > 0 or not 0 < args.deadline <= 600:
         parser.error("--runs, --scale and --deadline must be above 0, and --deadline at most 600")
-    rows, workloads = ROWS if args.part != "work" else [], work.WORKLOADS if args.part != "table" else []
-    titles = [row.title for row in rows] + [workload.title for workload in workloads]
+    rows = ROWS if args.part in (None, "table") else []
+    workloads = work.WORKLOADS if args.part in (None, "work") else []
+    trials = scale.TRIALS if args.part in (None, "scale") else []
+    titles = [row.title for row in rows] + [each.title for each in workloads] + [trial.title for trial in trials]
     for word in args.rows:
         if not any(word in title for title in titles):
             parser.error(f"no row has {word!r} in its title; they are: {'; '.join(titles)}")
@@ -50,8 +52,7 @@ def parse() -> argparse.Namespace:
         parser.error(f"there is no program {args.larder}; build it, or name it with --larder")
     args.table = [row for row in rows if any(word in row.title for word in args.rows)]
     args.work = [workload for workload in workloads if any(word in workload.title for word in args.rows)]
-    if not args.table and args.runs > 1:
-        parser.error("--runs is for the table, and none of its rows is chosen")
+    args.trials = [trial for trial in trials if any(word in trial.title for word in args.rows)]
     for path in (args.json, args.markdown, args.chart):
         if path and not path.parent.is_dir():
             parser.error(f"there is no folder {path.parent}; make it first")
@@ -71,7 +72,8 @@ def measure(args: argparse.Namespace) -> Results:
     if "LARDER_S3_DIR" not in os.environ:
         raise SystemExit("there is no S3 server; run this through `make bench`")
     os.environ.update(s3.ENVIRONMENT)
-    measured = Results(version=results.VERSION, scale=args.scale, runs=[], work={})
+    os.environ.pop("LARDER_HEDGE_AFTER", None)  # scripts/local sets it for the tests, but users have the default.
+    measured = Results(version=results.VERSION, scale=args.scale, runs=[], work={}, model={})
     larder = [args.larder, *args.flags]
     if args.table:
         for runs in table.measure(args.table, args.runs, args.scale, args.only, larder):
@@ -80,6 +82,10 @@ def measure(args: argparse.Namespace) -> Results:
     if args.work:
         for title, result in work.measure(args.work, args.scale, args.only, larder, args.deadline):
             measured["work"][title] = result
+            save(measured, args)
+    if args.trials:
+        for title, times in scale.measure(args.trials, args.runs, args.scale, args.only, larder, args.deadline):
+            measured["model"][title] = times
             save(measured, args)
     return measured
 

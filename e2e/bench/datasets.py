@@ -27,6 +27,22 @@ def samples(disk: Path, scale: float) -> int:
     return len(jobs.small) * SMALL_SIZE
 
 
+def big(disk: Path, scale: float) -> None:
+    """The table's large file: 1 GiB."""
+    Jobs(scale).make_big(disk)
+
+
+def nested(disk: Path, scale: float) -> None:
+    """1,000 folders on six levels, each with three empty files and up to four folders."""
+    folders = [disk / "nested"]
+    for number in range(1, round(1000 * scale)):
+        folders.append(folders[(number - 1) // 4] / f"part{number}")
+    for folder in folders:
+        folder.mkdir()
+        for number in range(3):
+            (folder / f"{number}.jpg").write_bytes(b"")
+
+
 def weights(disk: Path, scale: float) -> int:
     """16 layers of a transformer in 16 bits: 512 MiB."""
     rng = np.random.default_rng(1)

@@ -4,14 +4,15 @@ import statistics
 
 from .jobs import MIB
 from .mounts import LIMIT, MOUNTS, PEERS
-from .results import TURNS, Figure, Results, figures, leads, rate, shares
-from .rows import ROWS
+from .results import TURNS, Figure, Results, figures, leads, rate, shares, speedups, typical
+from .rows import ROWS, SCALE_TARGETS
 
 LABELS = {LIMIT: "Limit", "larder": "Larder", "juicefs": "JuiceFS", "rclone": "rclone"}
+CLIENTS = {"s5cmd": "s5cmd", "runai": "Run:ai", "s3torch": "s3torchconnector"}
 
 
 def render(results: Results) -> str:
-    parts = [speed(results), costs(results), work(results), downloads(results)]
+    parts = [speed(results), costs(results), work(results), downloads(results), model(results)]
     for number, run in enumerate(results["runs"], 1):
         parts += [f"In run {number}, {LABELS[name]} {fault}.\n" for name, fault in run["faults"].items()]
         if not run["finished"]:
@@ -36,7 +37,7 @@ def against(ratios: list[float], target: float | None) -> list[str]:
         return ["", ""]
     ratio = statistics.median(ratios)
     spread = f" ({min(ratios):.2f}–{max(ratios):.2f})" if len(ratios) > 1 else ""
-    verdict = "" if target is None else f"{target:g}, {'met' if ratio >= target else '**missed**'}"
+    verdict = "" if target is None else f"{target:.3g}, {'met' if ratio >= target else '**missed**'}"
     return [f"{ratio:.2f}{spread}", verdict]
 
 
@@ -95,3 +96,13 @@ def downloads(results: Results) -> str:
             sent = [each["columns"][name].get("downloaded") if name in each["columns"] else None for name in MOUNTS]
             lines.append([title, *("" if size is None else f"{size / MIB:,.1f}" for size in [each["needed"], *sent])])
     return table(["MiB downloaded", "Needed", *(LABELS[name] for name in MOUNTS)], lines)
+
+
+def model(results: Results) -> str:
+    lines, labels = [], LABELS | CLIENTS
+    for title, (share, lead) in SCALE_TARGETS.items():
+        if runs := results["model"].get(title):
+            columns = [[run[name] for run in runs if name in run] for name in labels]
+            verdicts = [*against(speedups(runs, [LIMIT]), share), *against(speedups(runs, [*PEERS, *CLIENTS]), lead)]
+            lines.append([title, *(duration(typical(column)) if column else "" for column in columns), *verdicts])
+    return table(["Seconds", *labels.values(), "Limit / Larder", "Target", "Best peer / Larder", "Target"], lines)

@@ -17,6 +17,13 @@ from .processes import run, wait_for
 PEERS = ["juicefs", "rclone"]
 MOUNTS = ["larder", *PEERS]
 LIMIT = "limit"
+# What decides how many connections a peer uses: as a rule, and on the scale model.
+USUAL = {"rclone": "--vfs-read-chunk-streams 16"}
+WIDE = {
+    "juicefs": "--max-uploads 64 --buffer-size 1024 --max-readahead 256",
+    "rclone": "--vfs-read-chunk-streams 64 --s3-upload-concurrency 64 --s3-chunk-size 16M --s3-disable-checksum"
+    " --vfs-write-back 100ms",
+}
 
 
 @dataclass
@@ -94,14 +101,26 @@ class Site:
             run("juicefs", "format", "--storage", "minio", "--bucket", f"{s3.SLOW}/jfs", *keys, database, self.prefix)
             run("juicefs", "sync", "--no-https", "-p", "32", f"{self.disk}/", "jfs://v/", env={"v": database})
 
-    def command(self, name: str, root: Path, cache: Path, juicefs: Path) -> list[str]:
+    def stored_checksum(self, writer: str, name: str) -> int:
+        """Of a file as the bucket has it. Only a mount of JuiceFS can put its chunks together."""
+        if writer != "juicefs":
+            return s3.object_checksum(f"{self.prefix}/{name}")
+        with (
+            self.mount(writer, endpoint=s3.DIRECT) as mount,
+            mount.deadline(120),
+            open(mount.root / name, "rb") as file,
+        ):
+            return s3.checksum(file)
+
+    def command(self, name: str, root: Path, cache: Path, juicefs: Path, endpoint: str, wide: bool) -> list[str]:
         options = {
-            "larder": f"--option endpoint={s3.SLOW} --cache-size 20GiB {' '.join(self.flags)}",
+            "larder": f"--option endpoint={endpoint} --cache-size 20GiB {' '.join(self.flags)}",
             "juicefs": "--no-usage-report --backup-meta 0 --writeback --max-fuse-io 1M --attr-cache 60"
-            " --entry-cache 60 --dir-entry-cache 60 --open-cache 60 --readdir-cache",
-            "rclone": f"--s3-endpoint {s3.SLOW} --vfs-cache-mode full --attr-timeout 60s --use-server-modtime"
-            " --vfs-fast-fingerprint --vfs-read-chunk-streams 16 --vfs-read-chunk-size 4M",
+            f" --entry-cache 60 --dir-entry-cache 60 --open-cache 60 --readdir-cache --bucket {endpoint}/jfs",
+            "rclone": f"--s3-endpoint {endpoint} --vfs-cache-mode full --attr-timeout 60s --use-server-modtime"
+            " --vfs-fast-fingerprint --vfs-read-chunk-size 4M",
         }[name].split()
+        options += (WIDE if wide else USUAL).get(name, "").split()
         program, source = {
             "larder": (self.larder, f"s3://data/{self.prefix}"),
             "juicefs": ("juicefs", f"sqlite3://{juicefs}/db"),
@@ -110,7 +129,7 @@ class Site:
         return [program, "mount", *options, "--cache-dir", str(cache), source, str(root)]
 
     @contextmanager
-    def mount(self, name: str, lasting: bool = False) -> Iterator[Mount]:
+    def mount(self, name: str, lasting: bool = False, endpoint: str = s3.SLOW, wide: bool = False) -> Iterator[Mount]:
         """With an empty cache. What it has not uploaded by the end is thrown away.
 
         JuiceFS works on a copy of its database unless changes are to be `lasting`, so that no mount inherits the
@@ -123,7 +142,8 @@ class Site:
         copy = name == "juicefs" and not lasting
         juicefs = shutil.copytree(self.juicefs, home / "metadata") if copy else self.juicefs
         with open(log, "wb") as output:
-            process = subprocess.Popen(self.command(name, root, cache, juicefs), stdout=output, stderr=output)
+            command = self.command(name, root, cache, juicefs, endpoint, wide)
+            process = subprocess.Popen(command, stdout=output, stderr=output)
         mount = Mount(name, root, cache, log, process.pid, self.larder)
         try:
             wait_for(lambda: root.is_mount() or process.poll() is not None, 90)

@@ -4,6 +4,7 @@ import hashlib
 import multiprocessing
 import os
 import random
+import shutil
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -13,11 +14,15 @@ from zlib import crc32
 import numpy as np
 import pyarrow.parquet as pq  # type: ignore[import-untyped]
 from safetensors import safe_open
+from safetensors.numpy import load
 
+from .jobs import MIB
 from .processes import run
 from .results import Turn
+from .s3 import checksum
 
 LOADERS = 4
+SAMPLE = 64
 PLAIN_GIT = {"GIT_CONFIG_GLOBAL": "/dev/null", "GIT_CONFIG_NOSYSTEM": "1"}
 QUERIED = ["c7", "c40"]
 # Of one layer, in the order in which a model asks for them. The file has them in the order of their names.
@@ -53,6 +58,38 @@ def load_weights(root: Path, _turn: Turn) -> Result:
     return lambda: [crc32(tensor.data) for tensor in tensors]
 
 
+def describe_weights(whole: memoryview) -> list[int]:
+    """As `load_weights` does, for a file's bytes."""
+    tensors = load(whole.tobytes())
+    layers = len(tensors) // len(TENSORS)
+    return [crc32(tensors[f"layers.{layer}.{name}"].data) for layer in range(layers) for name in TENSORS]
+
+
+def read_big(root: Path, _turn: Turn) -> Result:
+    """A checksum would slow the reader down. So it keeps the start of each MiB, and the check reads it all again."""
+    buffer, starts = bytearray(MIB), []
+    with open(root / "big", "rb") as file:
+        while file.readinto(buffer):
+            starts.append(bytes(buffer[:SAMPLE]))
+    return lambda: (starts, file_checksum(root / "big"))
+
+
+def describe(whole: memoryview) -> object:
+    """As `read_big` does, for a file's bytes."""
+    return [bytes(whole[at : at + SAMPLE]) for at in range(0, len(whole), MIB)], crc32(whole)
+
+
+def file_checksum(path: Path) -> int:
+    with open(path, "rb") as file:
+        return checksum(file)
+
+
+def copy(source: Path, target: str, root: Path, _turn: Turn) -> Result:
+    with open(source, "rb") as original, open(root / target, "wb") as file:
+        shutil.copyfileobj(original, file, MIB)
+    return lambda: None
+
+
 def query(root: Path, _turn: Turn) -> Result:
     table = pq.read_table(root / "wide.parquet", columns=QUERIED)
     keys, values = (np.asarray(table[name]) for name in QUERIED)
@@ -82,7 +119,15 @@ def untar(root: Path, turn: Turn) -> Result:
 
 
 def find(root: Path, _turn: Turn) -> Result:
-    found = run("find", root / "many", "-type", "f", "-name", "*.jpg", "-printf", "%P\\n")
+    return pictures(root / "many")
+
+
+def find_nested(root: Path, _turn: Turn) -> Result:
+    return pictures(root / "nested")
+
+
+def pictures(tree: Path) -> Result:
+    found = run("find", tree, "-type", "f", "-name", "*.jpg", "-printf", "%P\\n")
     return lambda: sorted(found.splitlines())
 
 

@@ -1,6 +1,7 @@
 """What was measured, as it is stored in JSON, and the figures that follow from it."""
 
 import json
+import math
 import statistics
 from pathlib import Path
 from typing import Literal, NotRequired, TypedDict
@@ -12,6 +13,10 @@ VERSION = 2
 Turn = Literal["cold", "warm"]
 TURNS: list[Turn] = ["cold", "warm"]
 FAILED, WRONG, NOT_RUN = "failed", "wrong result", "not run"
+# Followed by the deadline.
+OVER = "over "
+# A figure, or why there is none.
+Outcome = float | str
 
 
 class Figure(TypedDict):
@@ -50,6 +55,8 @@ class Results(TypedDict):
     scale: float
     runs: list[Run]
     work: dict[str, Work]
+    # Seconds on the scale model: by row, run and column.
+    model: dict[str, list[dict[str, Outcome]]]
 
 
 def load(paths: list[Path]) -> Results:
@@ -59,15 +66,21 @@ def load(paths: list[Path]) -> Results:
             raise SystemExit(f"{path} is from another version of the benchmark, or of another scale; measure again")
     runs = [run for part in parts for run in part["runs"]]
     work = {title: work for part in parts for title, work in part["work"].items()}
-    return Results(version=VERSION, scale=parts[0]["scale"], runs=runs, work=work)
+    model: dict[str, list[dict[str, Outcome]]] = {}
+    for title, more in (row for part in parts for row in part.get("model", {}).items()):
+        model.setdefault(title, []).extend(more)
+    return Results(version=VERSION, scale=parts[0]["scale"], runs=runs, work=work, model=model)
 
 
 def faults(results: Results) -> list[str]:
-    """What a mount could not do in the table, or Larder in the real work. Peers lack features that programs use."""
+    """What a mount could not do in the table, or Larder or the limit elsewhere. Peers lack features that programs use."""
     found = [f"{name} {fault}" for run in results["runs"] for name, fault in run["faults"].items()]
     for title, work in results["work"].items():
         if timing := work["columns"].get("larder"):
             found += [f"larder, {title}, {turn}: {timing[turn]}" for turn in TURNS if timing[turn] in (FAILED, WRONG)]
+    for title, runs in results["model"].items():
+        ours = [(name, run.get(name)) for run in runs for name in (LIMIT, "larder")]
+        found += [f"{name}, {title}: {outcome}" for name, outcome in ours if outcome in (FAILED, WRONG)]
     return found
 
 
@@ -97,3 +110,28 @@ def leads(runs: list[dict[str, Figure]]) -> list[float]:
 
 def median(values: list[float]) -> float | None:
     return statistics.median(values) if values else None
+
+
+def typical(outcomes: list[Outcome]) -> Outcome:
+    """The median, in which a pass without a figure counts as the worst. One that went wrong is not outvoted."""
+    for fault in (WRONG, FAILED):
+        if fault in outcomes:
+            return fault
+    return sorted(outcomes, key=lambda outcome: math.inf if isinstance(outcome, str) else outcome)[len(outcomes) // 2]
+
+
+def at_least(outcome: Outcome | None) -> float | None:
+    """The seconds, or the deadline that they exceed."""
+    if isinstance(outcome, str):
+        return float(outcome.removeprefix(OVER)) if outcome.startswith(OVER) else None
+    return outcome
+
+
+def speedups(runs: list[dict[str, Outcome]], others: list[str]) -> list[float]:
+    """In each run, the time of the fastest of some others over Larder's. It is 0 where Larder has no time."""
+    found = []
+    for run in runs:
+        theirs = [seconds for name in others if (seconds := at_least(run.get(name)))]
+        if theirs and (ours := run.get("larder")):
+            found.append(0 if isinstance(ours, str) else min(theirs) / ours)
+    return found

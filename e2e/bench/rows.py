@@ -47,3 +47,15 @@ ROWS = [
     Row("write", "4 KiB files", "files/s", Jobs.write_small, None, None, 2),
     Row("write", "512 MiB and fsync", "MiB/s", Jobs.write_big, None, 0.4, 1.5, "write and upload"),
 ]
+
+SCALE_READ = "scale model: read 1 GiB"
+SCALE_LOAD = "scale model: load safetensors"
+SCALE_FIND = "scale model: find in 1,000 folders"
+SCALE_WRITE = "scale model: write 1 GiB to the bucket"
+# The targets: the limit's time over Larder's, and the best peer's.
+SCALE_TARGETS: dict[str, tuple[float, float | None]] = {
+    SCALE_READ: (0.85, 1),
+    SCALE_LOAD: (0.85, 1),
+    SCALE_FIND: (1 / 3, None),
+    SCALE_WRITE: (0.85, 1),
+}

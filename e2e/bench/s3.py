@@ -2,7 +2,10 @@
 
 import os
 import uuid
+import zlib
 from pathlib import Path
+from typing import BinaryIO
+from urllib.request import urlopen
 
 from .processes import run, wait_for
 
@@ -43,6 +46,18 @@ def upload(tree: Path, prefix: str) -> None:
 def put_empty(prefix: str, names: list[str]) -> None:
     urls = "".join(f"url = {FILER}/data/{prefix}/{name}\n" for name in names)
     send(f'request = PUT\nheader = "content-type: application/octet-stream"\ndata = ""\nfail\n{urls}', 8)
+
+
+def checksum(stream: BinaryIO) -> int:
+    value = 0
+    while chunk := stream.read(1 << 20):
+        value = zlib.crc32(chunk, value)
+    return value
+
+
+def object_checksum(key: str) -> int:
+    with urlopen(f"{FILER}/data/{key}", timeout=120) as answer:
+        return checksum(answer)
 
 
 def warm() -> None:

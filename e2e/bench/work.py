@@ -1,6 +1,5 @@
 """Runs the real work: each program on a fresh mount, cold and then warm."""
 
-import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,18 +9,13 @@ from pathlib import Path
 from . import datasets, processes, programs, s3
 from .markdown import duration
 from .mounts import LIMIT, Mount, Site
+from .passes import CHECK, attempt, checked, show
 from .programs import Program
-from .results import FAILED, NOT_RUN, TURNS, WRONG, Timing, Turn, Work
+from .results import FAILED, NOT_RUN, TURNS, Timing, Turn, Work
 
 PREFIX = "work"
 # The longest wait between the passes, in seconds, for uploads and the like.
 PAUSE = 20
-# The longest wait for a program's digest, which may have to read back what it wrote.
-CHECK = 120
-
-# Each pass has a process of its own, so that it can be ended, but the libraries are imported only once.
-FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload([programs.__name__, "pyarrow.dataset"])
 
 
 @dataclass(frozen=True)
@@ -73,50 +67,11 @@ def measure(
 
 
 def on_mount(program: Program, mount: Mount, digests: dict[Turn, str], deadline: float) -> Timing:
-    def checked(turn: Turn) -> float | str:
-        try:
-            seconds, digest = attempt(program, mount.root, turn, deadline)
-        except TimeoutError:
-            return f"over {deadline:g}"
-        except RuntimeError as error:
-            print(error, mount.last_words(), sep="\n", file=sys.stderr)
-            return FAILED
-        return seconds if digest == digests[turn] else WRONG
-
     before = s3.downloaded()
-    timing = Timing(cold=checked("cold"), warm=NOT_RUN)
+    timing = Timing(cold=checked(program, mount, "cold", deadline, digests["cold"]), warm=NOT_RUN)
     if isinstance(timing["cold"], float):
         mount.settle(PAUSE)
         timing["downloaded"] = s3.downloaded() - before
-        timing["warm"] = checked("warm")
+        timing["warm"] = checked(program, mount, "warm", deadline, digests["warm"])
     timing["peak_memory"] = mount.peak_memory()
     return timing
-
-
-def attempt(program: Program, root: Path, turn: Turn, deadline: float) -> tuple[float, str]:
-    """The seconds and the digest."""
-    answers, sender = FORKS.Pipe(duplex=False)
-    process = FORKS.Process(target=programs.report, args=(program, root, turn, sender))
-    with sender:
-        process.start()
-    try:
-        # The first message says that the clock has started.
-        if not answers.poll(CHECK):
-            raise RuntimeError(f"{program.__name__} did not start")
-        answers.recv()
-        if not answers.poll(deadline):
-            raise TimeoutError(f"{program.__name__} takes over {deadline:g} s on {root.name}")
-        seconds = answers.recv()
-        if not answers.poll(CHECK):
-            raise RuntimeError(f"the result of {program.__name__} takes over {CHECK} s to check on {root.name}")
-        return seconds, answers.recv()
-    except EOFError:
-        raise RuntimeError(f"{program.__name__} failed on {root.name}") from None
-    finally:
-        answers.close()
-        if process.pid and process.is_alive():
-            processes.kill(process.pid)
-
-
-def show(start: float, news: str) -> None:
-    print(f"{time.monotonic() - start:4.0f} s  {news}", file=sys.stderr, flush=True)
