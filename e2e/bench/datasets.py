@@ -1,5 +1,6 @@
 """The data that the real work reads. Each maker returns the bytes that its program needs, if that is worth reporting."""
 
+import os
 import random
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import pyarrow.parquet as pq  # type: ignore[import-untyped]
 from safetensors.numpy import save_file
 
 from . import s3
-from .jobs import SMALL_SIZE, Jobs
+from .jobs import MIB, SMALL_SIZE, Jobs
 from .mounts import Site
 from .processes import run
 from .programs import PLAIN_GIT, QUERIED, TENSORS
@@ -30,6 +31,13 @@ def samples(disk: Path, scale: float) -> int:
 def big(disk: Path, scale: float) -> None:
     """The table's large file: 1 GiB."""
     Jobs(scale).make_big(disk)
+
+
+def shards(disk: Path, scale: float) -> None:
+    """200 files of 8 MiB, one for each reader."""
+    (disk / "shards").mkdir()
+    for number in range(200):
+        (disk / f"shards/{number:03}").write_bytes(os.urandom(max(1, round(8 * MIB * scale))))
 
 
 def nested(disk: Path, scale: float) -> None:

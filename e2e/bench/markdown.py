@@ -3,16 +3,17 @@
 import statistics
 
 from .jobs import MIB
-from .mounts import LIMIT, MOUNTS, PEERS
-from .results import TURNS, Figure, Results, figures, leads, rate, shares, speedups, typical
+from .mounts import CLIENTS, LIMIT, MOUNTS, PEERS
+from .results import LISTING, TURNS, Figure, Outcome, Results, figures, leads, rate, shares, speedups, typical
 from .rows import ROWS, SCALE_TARGETS
+from .targets import targets
 
 LABELS = {LIMIT: "Limit", "larder": "Larder", "juicefs": "JuiceFS", "rclone": "rclone"}
-CLIENTS = {"s5cmd": "s5cmd", "runai": "Run:ai", "s3torch": "s3torchconnector"}
+CLIENT_LABELS = {"s5cmd": "s5cmd", "runai": "Run:ai", "s3torch": "s3torchconnector"}
 
 
 def render(results: Results) -> str:
-    parts = [speed(results), costs(results), work(results), downloads(results), model(results)]
+    parts = [speed(results), costs(results), work(results), downloads(results), model(results), verdicts(results)]
     for number, run in enumerate(results["runs"], 1):
         parts += [f"In run {number}, {LABELS[name]} {fault}.\n" for name, fault in run["faults"].items()]
         if not run["finished"]:
@@ -31,14 +32,16 @@ def table(heads: list[str], lines: list[list[str]]) -> str:
     return "".join("| " + " | ".join(line[at] for at in kept) + " |\n" for line in [heads, rule, *lines])
 
 
-def against(ratios: list[float], target: float | None) -> list[str]:
+def against(ratios: list[float], target: float | None, at_most: bool = False) -> list[str]:
     """The median with the range over the runs, and the verdict."""
     if not ratios:
         return ["", ""]
     ratio = statistics.median(ratios)
     spread = f" ({min(ratios):.2f}–{max(ratios):.2f})" if len(ratios) > 1 else ""
-    verdict = "" if target is None else f"{target:.3g}, {'met' if ratio >= target else '**missed**'}"
-    return [f"{ratio:.2f}{spread}", verdict]
+    if target is None:
+        return [f"{ratio:.2f}{spread}", ""]
+    goal, met = (f"at most {target:.3g}", ratio <= target) if at_most else (f"{target:.3g}", ratio >= target)
+    return [f"{ratio:.2f}{spread}", f"{goal}, {'met' if met else '**missed**'}"]
 
 
 def speed(results: Results) -> str:
@@ -78,15 +81,20 @@ def duration(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.{3 if value < 0.1 else 2}f}"
 
 
+def mebibytes(size: Outcome) -> str:
+    return size if isinstance(size, str) else f"{size / MIB:,.1f}"
+
+
 def work(results: Results) -> str:
     lines = []
     for title, each in results["work"].items():
         for turn in TURNS:
             times = {name: timing[turn] for name, timing in each["columns"].items()}
-            ours, peers = times.get("larder"), [time for name in PEERS if isinstance(time := times.get(name), float)]
-            lead = f"{min(peers) / ours:.2f}" if isinstance(ours, float) and peers and times.keys() >= {*PEERS} else ""
-            lines.append([f"{title}, {turn}", *(duration(times.get(name, "")) for name in LABELS), lead])
-    return table(["Seconds", "Disk", *(LABELS[name] for name in MOUNTS), "Better peer / Larder"], lines)
+            runs = [{name: timing[turn] for name, timing in run.items()} for run in each["runs"]]
+            lead = against(speedups([run for run in runs if run.keys() >= {*PEERS}], PEERS), None)[0]
+            listing = duration(times.get(LISTING, "")) if turn == "cold" else ""
+            lines.append([f"{title}, {turn}", *(duration(times.get(name, "")) for name in LABELS), listing, lead])
+    return table(["Seconds", "Disk", *(LABELS[name] for name in MOUNTS), "Flat listing", "Better peer / Larder"], lines)
 
 
 def downloads(results: Results) -> str:
@@ -94,15 +102,20 @@ def downloads(results: Results) -> str:
     for title, each in results["work"].items():
         if "needed" in each:
             sent = [each["columns"][name].get("downloaded") if name in each["columns"] else None for name in MOUNTS]
-            lines.append([title, *("" if size is None else f"{size / MIB:,.1f}" for size in [each["needed"], *sent])])
+            lines.append([title, *("" if size is None else mebibytes(size) for size in [each["needed"], *sent])])
     return table(["MiB downloaded", "Needed", *(LABELS[name] for name in MOUNTS)], lines)
 
 
 def model(results: Results) -> str:
-    lines, labels = [], LABELS | CLIENTS
+    lines, labels = [], LABELS | CLIENT_LABELS
     for title, (share, lead) in SCALE_TARGETS.items():
         if runs := results["model"].get(title):
             columns = [[run[name] for run in runs if name in run] for name in labels]
-            verdicts = [*against(speedups(runs, [LIMIT]), share), *against(speedups(runs, [*PEERS, *CLIENTS]), lead)]
-            lines.append([title, *(duration(typical(column)) if column else "" for column in columns), *verdicts])
+            ratios = [*against(speedups(runs, [LIMIT]), share), *against(speedups(runs, [*PEERS, *CLIENTS]), lead)]
+            lines.append([title, *(duration(typical(column)) if column else "" for column in columns), *ratios])
     return table(["Seconds", *labels.values(), "Limit / Larder", "Target", "Best peer / Larder", "Target"], lines)
+
+
+def verdicts(results: Results) -> str:
+    lines = [[each.title, *against(each.values, each.goal, each.at_most)] for each in targets(results) if each.values]
+    return table(["", "Measured", "Target"], lines)

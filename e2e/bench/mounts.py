@@ -16,6 +16,8 @@ from .processes import run, wait_for
 
 PEERS = ["juicefs", "rclone"]
 MOUNTS = ["larder", *PEERS]
+# Peers that are no mounts, and run only on the scale model.
+CLIENTS = ["s5cmd", "runai", "s3torch"]
 LIMIT = "limit"
 # What decides how many connections a peer uses: as a rule, and on the scale model.
 USUAL = {"rclone": "--vfs-read-chunk-streams 16"}

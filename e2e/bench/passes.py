@@ -38,7 +38,7 @@ def attempt(program: Program, root: Path, turn: Turn, deadline: float) -> tuple[
     try:
         # The first message says that the clock has started.
         if not answers.poll(CHECK):
-            raise RuntimeError(f"the program did not start")
+            raise RuntimeError("the program did not start")
         answers.recv()
         if not answers.poll(deadline):
             raise TimeoutError(f"the program takes over {deadline:g} s on {root.name}")

@@ -6,7 +6,9 @@ import os
 import random
 import shutil
 import time
+import uuid
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from pathlib import Path
 from zlib import crc32
@@ -23,6 +25,7 @@ from .s3 import checksum
 
 LOADERS = 4
 SAMPLE = 64
+BIG, WEIGHTS = "big", "model.safetensors"
 PLAIN_GIT = {"GIT_CONFIG_GLOBAL": "/dev/null", "GIT_CONFIG_NOSYSTEM": "1"}
 QUERIED = ["c7", "c40"]
 # Of one layer, in the order in which a model asks for them. The file has them in the order of their names.
@@ -52,7 +55,7 @@ def epoch(root: Path, turn: Turn) -> Result:
 
 
 def load_weights(root: Path, _turn: Turn) -> Result:
-    with safe_open(root / "model.safetensors", framework="numpy", backend="mmap") as file:
+    with safe_open(root / WEIGHTS, framework="numpy", backend="mmap") as file:
         layers = len(file.keys()) // len(TENSORS)
         tensors = [file.get_tensor(f"layers.{layer}.{name}") for layer in range(layers) for name in TENSORS]
     return lambda: [crc32(tensor.data) for tensor in tensors]
@@ -68,13 +71,13 @@ def describe_weights(whole: memoryview) -> list[int]:
 def read_big(root: Path, _turn: Turn) -> Result:
     """A checksum would slow the reader down. So it keeps the start of each MiB, and the check reads it all again."""
     buffer, starts = bytearray(MIB), []
-    with open(root / "big", "rb") as file:
+    with open(root / BIG, "rb") as file:
         while file.readinto(buffer):
             starts.append(bytes(buffer[:SAMPLE]))
-    return lambda: (starts, file_checksum(root / "big"))
+    return lambda: (starts, file_checksum(root / BIG))
 
 
-def describe(whole: memoryview) -> object:
+def describe_big(whole: memoryview) -> object:
     """As `read_big` does, for a file's bytes."""
     return [bytes(whole[at : at + SAMPLE]) for at in range(0, len(whole), MIB)], crc32(whole)
 
@@ -82,6 +85,13 @@ def describe(whole: memoryview) -> object:
 def file_checksum(path: Path) -> int:
     with open(path, "rb") as file:
         return checksum(file)
+
+
+def read_shards(root: Path, _turn: Turn) -> Result:
+    paths = sorted((root / "shards").iterdir())
+    with ThreadPoolExecutor(len(paths)) as pool:
+        sums = list(pool.map(file_checksum, paths))
+    return lambda: sums
 
 
 def copy(source: Path, target: str, root: Path, _turn: Turn) -> Result:
@@ -105,14 +115,14 @@ def contents(tree: Path) -> Result:
     return read
 
 
-def clone(root: Path, turn: Turn) -> Result:
-    tree = root / f"clone-{root.name}-{turn}"  # Larder and rclone write to the same bucket.
+def clone(root: Path, _turn: Turn) -> Result:
+    tree = root / f"clone-{uuid.uuid4()}"  # Every pass and run writes to the same bucket.
     run("git", "clone", "--no-local", root / "project.git", tree, env=PLAIN_GIT)
     return contents(tree)
 
 
-def untar(root: Path, turn: Turn) -> Result:
-    tree = root / f"untar-{root.name}-{turn}"
+def untar(root: Path, _turn: Turn) -> Result:
+    tree = root / f"untar-{uuid.uuid4()}"
     tree.mkdir()
     run("tar", "--extract", "--file", root / "project.tar.gz", "--directory", tree)
     return contents(tree)

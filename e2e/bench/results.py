@@ -13,6 +13,8 @@ VERSION = 2
 Turn = Literal["cold", "warm"]
 TURNS: list[Turn] = ["cold", "warm"]
 FAILED, WRONG, NOT_RUN = "failed", "wrong result", "not run"
+# The column of one flat listing, in the real work.
+LISTING = "listing"
 # Followed by the deadline.
 OVER = "over "
 # A figure, or why there is none.
@@ -38,14 +40,16 @@ class Run(TypedDict):
 
 class Timing(TypedDict):
     # Seconds, or why there is no figure.
-    cold: float | str
-    warm: float | str
+    cold: Outcome
+    warm: Outcome
     downloaded: NotRequired[int]
     peak_memory: NotRequired[int]
 
 
 class Work(TypedDict):
+    # The medians of the runs.
     columns: dict[str, Timing]
+    runs: list[dict[str, Timing]]
     # The bytes that the program needs.
     needed: NotRequired[int]
 
@@ -57,6 +61,12 @@ class Results(TypedDict):
     work: dict[str, Work]
     # Seconds on the scale model: by row, run and column.
     model: dict[str, list[dict[str, Outcome]]]
+    # Bytes: by row and run.
+    bounds: dict[str, list[Outcome]]
+
+
+def empty(scale: float) -> Results:
+    return Results(version=VERSION, scale=scale, runs=[], work={}, model={}, bounds={})
 
 
 def load(paths: list[Path]) -> Results:
@@ -64,20 +74,46 @@ def load(paths: list[Path]) -> Results:
     for path, part in zip(paths, parts, strict=True):
         if part.get("version") != VERSION or part["scale"] != parts[0]["scale"]:
             raise SystemExit(f"{path} is from another version of the benchmark, or of another scale; measure again")
-    runs = [run for part in parts for run in part["runs"]]
-    work = {title: work for part in parts for title, work in part["work"].items()}
-    model: dict[str, list[dict[str, Outcome]]] = {}
-    for title, more in (row for part in parts for row in part.get("model", {}).items()):
-        model.setdefault(title, []).extend(more)
-    return Results(version=VERSION, scale=parts[0]["scale"], runs=runs, work=work, model=model)
+    whole = empty(parts[0]["scale"])
+    for part in parts:
+        whole["runs"] += part["runs"]
+        # Files from earlier releases have one run of the real work, and neither of the later parts.
+        for title, work in part["work"].items():
+            earlier = whole["work"][title]["runs"] if title in whole["work"] else []
+            whole["work"][title] = summary(earlier + work.get("runs", [work["columns"]]), work.get("needed"))
+        for title, times in part.get("model", {}).items():
+            whole["model"].setdefault(title, []).extend(times)
+        for title, amounts in part.get("bounds", {}).items():
+            whole["bounds"].setdefault(title, []).extend(amounts)
+    return whole
+
+
+def summary(runs: list[dict[str, Timing]], needed: int | None) -> Work:
+    work = Work(columns={}, runs=runs)
+    for name in dict.fromkeys(name for run in runs for name in run):
+        timings = [run[name] for run in runs if name in run]
+        cold, warm = (typical([timing[turn] for timing in timings]) for turn in TURNS)
+        column = work["columns"][name] = Timing(cold=cold, warm=warm)
+        if sizes := [timing["downloaded"] for timing in timings if "downloaded" in timing]:
+            column["downloaded"] = statistics.median_high(sizes)
+        if peaks := [timing["peak_memory"] for timing in timings if "peak_memory" in timing]:
+            column["peak_memory"] = max(peaks)
+    if needed:
+        work["needed"] = needed
+    return work
 
 
 def faults(results: Results) -> list[str]:
     """What a mount could not do in the table, or Larder or the limit elsewhere. Peers lack features that programs use."""
     found = [f"{name} {fault}" for run in results["runs"] for name, fault in run["faults"].items()]
     for title, work in results["work"].items():
-        if timing := work["columns"].get("larder"):
-            found += [f"larder, {title}, {turn}: {timing[turn]}" for turn in TURNS if timing[turn] in (FAILED, WRONG)]
+        for name in (LISTING, "larder"):
+            if timing := work["columns"].get(name):
+                found += [
+                    f"{name}, {title}, {turn}: {timing[turn]}" for turn in TURNS if timing[turn] in (FAILED, WRONG)
+                ]
+    for title, amounts in results["bounds"].items():
+        found += [f"larder, {title}: {amount}" for amount in amounts if isinstance(amount, str)]
     for title, runs in results["model"].items():
         ours = [(name, run.get(name)) for run in runs for name in (LIMIT, "larder")]
         found += [f"{name}, {title}: {outcome}" for name, outcome in ours if outcome in (FAILED, WRONG)]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from . import clients, datasets, pacer, programs, s3
+from . import bare, clients, datasets, pacer, programs, s3
 from .clients import PREFIX
 from .markdown import duration
 from .mounts import LIMIT, MOUNTS, Site
@@ -49,6 +49,7 @@ def measure(
         make(site.disk, scale)
     site.publish()
     s3.warm()
+    bare.listing(s3.DIRECT, clients.NESTED)  # Or the first to list would pay for the server's disk.
     show(start, "the data is ready")
     for trial in trials:
         able = clients.READERS[trial.title].keys() if trial.program else clients.WRITERS.keys()
@@ -79,7 +80,7 @@ def read(trial: Trial, site: Site, name: str, deadline: float, expected: str) ->
 
 
 def write(site: Site, name: str, deadline: float) -> Outcome:
-    source, target = site.disk / "big", f"out-{uuid.uuid4()}"
+    source, target = site.disk / programs.BIG, f"out-{uuid.uuid4()}"
     expected = programs.file_checksum(source)  # Which also brings it into memory.
     try:
         if name in MOUNTS:

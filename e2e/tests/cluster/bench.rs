@@ -159,6 +159,6 @@ fn reads_in_a_pod_from_a_peer_and_the_first_byte() {
     println!("\n| In a pod | Larder | Against | Ratio (range) | Target |\n|---|---|---|---|---|");
     row("Cached, on disk", "the node's disk", on_disk, "MiB/s", "0.9");
     row("Cached, in the page cache", "the node's disk", in_memory, "MiB/s", "0.9");
-    row("From a peer", "a bare TLS stream", from_peer, "MiB/s", "0.5");
+    row("From a peer", "a bare TLS stream", from_peer, "MiB/s", "0.8");
     row("Pod creation to first byte", "a hostPath volume", starts, "s", "");
 }
