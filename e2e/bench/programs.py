@@ -4,8 +4,11 @@ import hashlib
 import multiprocessing
 import os
 import random
+import shutil
 import time
+import uuid
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from pathlib import Path
 from zlib import crc32
@@ -13,11 +16,16 @@ from zlib import crc32
 import numpy as np
 import pyarrow.parquet as pq  # type: ignore[import-untyped]
 from safetensors import safe_open
+from safetensors.numpy import load
 
+from .jobs import MIB
 from .processes import run
 from .results import Turn
+from .s3 import checksum
 
 LOADERS = 4
+SAMPLE = 64
+BIG, WEIGHTS = "big", "model.safetensors"
 PLAIN_GIT = {"GIT_CONFIG_GLOBAL": "/dev/null", "GIT_CONFIG_NOSYSTEM": "1"}
 QUERIED = ["c7", "c40"]
 # Of one layer, in the order in which a model asks for them. The file has them in the order of their names.
@@ -47,10 +55,49 @@ def epoch(root: Path, turn: Turn) -> Result:
 
 
 def load_weights(root: Path, _turn: Turn) -> Result:
-    with safe_open(root / "model.safetensors", framework="numpy", backend="mmap") as file:
+    with safe_open(root / WEIGHTS, framework="numpy", backend="mmap") as file:
         layers = len(file.keys()) // len(TENSORS)
         tensors = [file.get_tensor(f"layers.{layer}.{name}") for layer in range(layers) for name in TENSORS]
     return lambda: [crc32(tensor.data) for tensor in tensors]
+
+
+def describe_weights(whole: memoryview) -> list[int]:
+    """As `load_weights` does, for a file's bytes."""
+    tensors = load(whole.tobytes())
+    layers = len(tensors) // len(TENSORS)
+    return [crc32(tensors[f"layers.{layer}.{name}"].data) for layer in range(layers) for name in TENSORS]
+
+
+def read_big(root: Path, _turn: Turn) -> Result:
+    """A checksum would slow the reader down. So it keeps the start of each MiB, and the check reads it all again."""
+    buffer, starts = bytearray(MIB), []
+    with open(root / BIG, "rb") as file:
+        while file.readinto(buffer):
+            starts.append(bytes(buffer[:SAMPLE]))
+    return lambda: (starts, file_checksum(root / BIG))
+
+
+def describe_big(whole: memoryview) -> object:
+    """As `read_big` does, for a file's bytes."""
+    return [bytes(whole[at : at + SAMPLE]) for at in range(0, len(whole), MIB)], crc32(whole)
+
+
+def file_checksum(path: Path) -> int:
+    with open(path, "rb") as file:
+        return checksum(file)
+
+
+def read_shards(root: Path, _turn: Turn) -> Result:
+    paths = sorted((root / "shards").iterdir())
+    with ThreadPoolExecutor(len(paths)) as pool:
+        sums = list(pool.map(file_checksum, paths))
+    return lambda: sums
+
+
+def copy(source: Path, target: str, root: Path, _turn: Turn) -> Result:
+    with open(source, "rb") as original, open(root / target, "wb") as file:
+        shutil.copyfileobj(original, file, MIB)
+    return lambda: None
 
 
 def query(root: Path, _turn: Turn) -> Result:
@@ -68,21 +115,29 @@ def contents(tree: Path) -> Result:
     return read
 
 
-def clone(root: Path, turn: Turn) -> Result:
-    tree = root / f"clone-{root.name}-{turn}"  # Larder and rclone write to the same bucket.
+def clone(root: Path, _turn: Turn) -> Result:
+    tree = root / f"clone-{uuid.uuid4()}"  # Every pass and run writes to the same bucket.
     run("git", "clone", "--no-local", root / "project.git", tree, env=PLAIN_GIT)
     return contents(tree)
 
 
-def untar(root: Path, turn: Turn) -> Result:
-    tree = root / f"untar-{root.name}-{turn}"
+def untar(root: Path, _turn: Turn) -> Result:
+    tree = root / f"untar-{uuid.uuid4()}"
     tree.mkdir()
     run("tar", "--extract", "--file", root / "project.tar.gz", "--directory", tree)
     return contents(tree)
 
 
 def find(root: Path, _turn: Turn) -> Result:
-    found = run("find", root / "many", "-type", "f", "-name", "*.jpg", "-printf", "%P\\n")
+    return pictures(root / "many")
+
+
+def find_nested(root: Path, _turn: Turn) -> Result:
+    return pictures(root / "nested")
+
+
+def pictures(tree: Path) -> Result:
+    found = run("find", tree, "-type", "f", "-name", "*.jpg", "-printf", "%P\\n")
     return lambda: sorted(found.splitlines())
 
 
