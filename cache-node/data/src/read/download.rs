@@ -228,10 +228,11 @@ impl Download {
         let (budget, own) = (&self.fetcher.data.in_flight.budget, &mut self.leave.room);
         // It has room for every block, or has come to its last ones.
         let mut room = own.split(if own.bytes() > self.pending.len() as u64 * BLOCK { BLOCK } else { 0 });
-        let is_read_soon = self.pace.holds && self.fetcher.role == Role::Reader && self.urgency == Urgency::Ahead;
-        // Copies leave a quarter of the budget to downloads.
+        // With fast connections the processor is the limit, so it pays not to read a block back.
+        let is_read_soon = !self.pace.is_slow && self.fetcher.role == Role::Reader && self.urgency == Urgency::Ahead;
+        // Copies leave half of the budget to downloads.
         let worth =
-            !findable || (is_read_soon && Arc::strong_count(block) > 1 && budget.free() > budget.capacity() / 4);
+            !findable || (is_read_soon && Arc::strong_count(block) > 1 && budget.free() > budget.capacity() / 2);
         if block.is_wanted() && room.bytes() == 0 {
             return Some(budget.force(BLOCK));
         }

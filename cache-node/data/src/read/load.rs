@@ -9,9 +9,9 @@ use larder_protocol::{
     units::Size,
 };
 use larder_source::Slot;
-use larder_store::{BLOCK, Budget, Urgency, covering};
+use larder_store::{BLOCK, Budget, Reservation, Urgency, covering};
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{Fetcher, Leave, Role, SMALL};
 use crate::peer::STRIPE;
@@ -77,6 +77,18 @@ impl Data {
         fetcher.load(0..fetcher.size, urgency).await
     }
 
+    /// From the loads' own budget, or from the half of read-ahead's that readers leave unused.
+    async fn load_memory(&self, bytes: u64) -> (Option<SemaphorePermit<'_>>, Reservation) {
+        let (readers, blocks) = (&self.in_flight.budget, (bytes / BLOCK) as u32);
+        let mut borrowed = readers.reservation();
+        let own = match self.loads.blocks.try_acquire_many(blocks) {
+            Ok(own) => Some(own),
+            Err(_) if readers.free() > readers.capacity() / 2 && borrowed.ensure(bytes) => None,
+            Err(_) => self.loads.blocks.acquire_many(blocks).await.ok(),
+        };
+        (own, borrowed)
+    }
+
     pub(super) fn load_in_background(self: &Arc<Self>, file: FileRef) {
         let (data, id) = (self.clone(), file.content.content_id());
         if self.loads.running.lock().insert(id) {
@@ -117,14 +129,13 @@ impl Fetcher {
                     None => None,
                 };
                 let blocks = next(&left);
-                let memory = self.pace().memory((blocks.end - blocks.start) as usize) / BLOCK;
-                let permit = self.data.loads.blocks.acquire_many(memory as u32).await;
+                let memory = self.data.load_memory(self.pace().memory((blocks.end - blocks.start) as usize)).await;
                 left.start = blocks.end;
-                return Some((Ok((blocks, slot, permit)), left));
+                return Some((Ok((blocks, slot, memory)), left));
             }
         });
-        let load = |(blocks, slot, permit)| async move {
-            let _permit = permit;
+        let load = |(blocks, slot, memory)| async move {
+            let _memory = memory;
             self.load_blocks(blocks, slot, urgency).await
         };
         requests.try_for_each_concurrent(None, load).await

@@ -37,6 +37,8 @@ use crate::{CacheUse, Data, Error, FileRef, Format, Origin, Placement, Result, b
 
 /// A block is fetched again only if it is evicted just as it arrives.
 const ROUNDS: usize = 8;
+/// Beside the requests for so many bytes, a few more at the start cost nothing.
+const LARGE: u64 = 256 << 20;
 
 /// Whom a fetcher works for.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -112,7 +114,12 @@ impl Fetcher {
     }
 
     fn pace(&self) -> Pace {
-        Pace::at(self.concurrency().map_or(Some(u64::MAX), |concurrency| concurrency.speed()))
+        let worth_haste = match self.placement.format {
+            Format::Weights => true,
+            Format::Columns => false,
+            Format::Other => self.size >= LARGE,
+        };
+        Pace::at(self.concurrency().map_or(Some(u64::MAX), |concurrency| concurrency.speed()), worth_haste)
     }
 
     pub fn file(&self) -> FileRef {
@@ -140,13 +147,8 @@ impl Fetcher {
     pub fn download(self: &Arc<Self>, blocks: &[u64], urgency: Urgency, mut leave: Leave) -> Joined {
         let pace = self.pace();
         // A reader gets its bytes sooner from several slow connections. A small file is not worth more requests.
-        let longest = match urgency {
-            Urgency::Demand if self.size > SMALL && self.placement.format == Format::Weights => {
-                Pace::at(Some(0)).demand
-            }
-            Urgency::Demand if self.size > SMALL => pace.demand,
-            _ => STRIPE / BLOCK,
-        };
+        let splits = urgency == Urgency::Demand && self.size > SMALL && pace.is_slow;
+        let longest = if splits { pace.shortest } else { STRIPE / BLOCK };
         if !blocks.is_empty() && matches!(self.placement.cache, CacheUse::Keep | CacheUse::Mirror) {
             self.noted.call_once(|| self.origin.caching(self.ino, self.id));
         }

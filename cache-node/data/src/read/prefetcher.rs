@@ -10,8 +10,8 @@ use larder_source::{Concurrency, Slot};
 use larder_store::{BLOCK, Urgency};
 use parking_lot::Mutex;
 
-use super::{Fetcher, InFlight, Joined, Leave, ReadAhead};
-use crate::CacheUse;
+use super::{Fetcher, InFlight, Joined, Leave, Pace, ReadAhead};
+use crate::{CacheUse, peer::STRIPE};
 
 const MIB: u64 = 1 << 20;
 /// How far ahead of a reader that keeps having to wait. It covers 100 Gbit/s for 150 ms.
@@ -27,6 +27,8 @@ struct State {
     runs: ReadAhead<Arc<InFlight>>,
     /// What the window has gained from the reader's waits.
     widened: u64,
+    /// Where it last gained.
+    widened_at: u64,
     /// A task waits for a slot. Only one does, so each reader gets an equal share.
     queued: bool,
 }
@@ -61,8 +63,17 @@ impl Prefetcher {
             run.kept.extend(joined.iter().cloned());
         }
         // A reader that is slower than the source gains nothing from a wider window, which would outgrow memory.
-        if foreseen && !joined.is_empty() && !state.queued && self.fetcher.concurrency().is_some() {
-            state.widened = (state.widened + self.window(state) / 4).min(4 * read).min(WIDEST);
+        if joined.is_empty() {
+            if state.widened > 0 && !self.fetcher.pace().is_slow {
+                state.widened = state.widened.saturating_sub(range.end - range.start);
+            }
+        } else if foreseen
+            && !state.queued
+            && range.start.abs_diff(state.widened_at) >= STRIPE
+            && self.fetcher.concurrency().is_some()
+        {
+            state.widened = (state.widened + self.window(state) / 2).min(4 * read).min(WIDEST);
+            state.widened_at = range.start;
         }
         self.request(state, None);
         (foreseen, start)
@@ -83,12 +94,14 @@ impl Prefetcher {
     fn request(self: &Arc<Self>, state: &mut State, mut slot: Option<Slot>) {
         let (fetcher, window) = (&self.fetcher, self.window(state));
         let modest = fetcher.placement.auto_load == AutoLoad::None;
-        if !state.runs.latest_first().any(|run| run.next(fetcher.size, window, modest, 1).is_some()) {
+        // Most reads need nothing, and so don't ask the source's speed.
+        let smallest = Pace::at(Some(0), true);
+        if !state.runs.latest_first().any(|run| run.next(fetcher.size, window, modest, smallest).is_some()) {
             return;
         }
         let (concurrency, pace) = (fetcher.concurrency(), fetcher.pace());
         for run in state.runs.latest_first() {
-            while let Some(blocks) = run.next(fetcher.size, window, modest, pace.request) {
+            while let Some(blocks) = run.next(fetcher.size, window, modest, pace) {
                 let absent = fetcher.absent(blocks.clone());
                 if !absent.is_empty() {
                     if let (None, Some(concurrency)) = (&slot, concurrency) {

@@ -4,6 +4,8 @@ use std::{collections::BTreeMap, ops::Range};
 
 use larder_store::BLOCK;
 
+use super::Pace;
+
 const MIB: u64 = 1 << 20;
 /// Threads that share a descriptor, or a reader of several columns, go through a file in several places at once.
 const RUNS: usize = 8;
@@ -69,17 +71,16 @@ impl<T> Run<T> {
         range.end + slack >= self.end && range.start <= self.end + slack
     }
 
-    /// The next blocks to request, at most `longest`, if the window has room. A `modest` window never exceeds what
-    /// has been read.
-    pub fn next(&self, size: u64, limit: u64, modest: bool, longest: u64) -> Option<Range<u64>> {
+    /// The next blocks to request, if the window has room. A `modest` window never exceeds what has been read.
+    pub fn next(&self, size: u64, limit: u64, modest: bool, pace: Pace) -> Option<Range<u64>> {
         let window = match self.read {
             read if read < 2 * BLOCK || (read <= 2 * MIB && self.start > 0) => return None,
             read if modest || (read < 8 * MIB && self.start > 0) => read,
-            read if read < 4 * MIB => 2 * read,
+            read if read < 3 * MIB => 2 * read,
             read => 4 * read,
         };
         let window = window.min(limit);
-        let request = (window / 8).next_power_of_two().max(MIB).min(longest * BLOCK) / BLOCK;
+        let request = pace.request_within(window);
         let end = (self.ahead + 1).next_multiple_of(request).min(size.div_ceil(BLOCK));
         (self.ahead < end && end * BLOCK <= self.end + window.max(MIB)).then_some(self.ahead..end)
     }
@@ -101,7 +102,7 @@ mod tests {
         let (mut ahead, mut total) = (ReadAhead::<()>::default(), 0);
         for offset in offsets {
             let run = ahead.observe(&(offset * MIB..(offset + 1) * MIB));
-            while let Some(blocks) = run.next(1024 * MIB, LIMIT, false, STRIPE / BLOCK) {
+            while let Some(blocks) = run.next(1024 * MIB, LIMIT, false, Pace::at(Some(90 * MIB), false)) {
                 total += (blocks.end - blocks.start) * BLOCK;
                 run.requested(blocks.end);
             }
