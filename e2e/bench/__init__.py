@@ -10,7 +10,8 @@ with the one on the disk. A pass that misses the deadline is ended, and shown as
 scale: the server is behind a proxy (bench.pacer) that gives each request 100 ms to its first byte, and each
 connection 3 MB/s either way. The limit is a bare transfer of one range or part on each of 64 connections, or
 one flat listing. Each figure has a fresh mount, a write counts until it is in the bucket, and each result is
-compared with the disk. A peer that misses the deadline counts as taking just that long.
+compared with the disk. A peer that misses the deadline counts as taking just that long. Where the limit
+is well above 6 s a GiB, the machine's CPU has decided and not the model: the server needs much of it for writes.
 
 bounds: what Larder uploads for an append, and its peak memory with many readers on the scale model.
 

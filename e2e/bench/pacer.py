@@ -116,7 +116,8 @@ def running(latency: float = LATENCY, rate: float = RATE) -> Iterator[Traffic]:
             yield traffic
         finally:
             process.terminate()
-        traffic.uploaded = int(process.communicate(timeout=60)[0])
+            count = process.communicate(timeout=60)[0]
+        traffic.uploaded = int(count)
 
 
 def main() -> None:

@@ -3,9 +3,11 @@
 import os
 import uuid
 import zlib
+from http import HTTPStatus
 from pathlib import Path
 from typing import BinaryIO
-from urllib.request import urlopen
+from urllib.error import HTTPError
+from urllib.request import Request, urlopen
 
 from .processes import run, wait_for
 
@@ -53,6 +55,16 @@ def checksum(stream: BinaryIO) -> int:
     while chunk := stream.read(1 << 20):
         value = zlib.crc32(chunk, value)
     return value
+
+
+def exists(key: str) -> bool:
+    try:
+        urlopen(Request(f"{FILER}/data/{key}", method="HEAD"), timeout=120).close()
+    except HTTPError as error:
+        if error.code != HTTPStatus.NOT_FOUND:
+            raise
+        return False
+    return True
 
 
 def object_checksum(key: str) -> int:

@@ -97,6 +97,11 @@ def write_through(site: Site, name: str, source: Path, target: str, deadline: fl
     with site.mount(name, lasting=True, endpoint=pacer.URL, wide=True) as mount:
         written = attempt(partial(programs.copy, source, target), mount.root, "cold", deadline)[0]
         start, left = time.perf_counter(), max(0, deadline - written)
-        if not wait_for(lambda: mount.has_uploaded(left), left):
+
+        def stored() -> bool:
+            # rclone's own notes can show a file as clean before its upload has begun.
+            return s3.exists(f"{PREFIX}/{target}") if name == "rclone" else mount.has_uploaded(left)
+
+        if not wait_for(stored, left):
             raise TimeoutError
         return written + time.perf_counter() - start
