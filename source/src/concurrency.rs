@@ -121,6 +121,8 @@ struct Level {
     speed: Option<f64>,
     /// The highest speed, and when the search for it began.
     best: (f64, Instant),
+    /// The limit was halved to measure that, and what began before is still running.
+    draining: bool,
     /// The limit that the last refusal left, and when.
     throttled: Option<(usize, Instant)>,
     sample: Sample,
@@ -141,10 +143,14 @@ impl Sample {
 
 impl Level {
     fn new(limit: usize, now: Instant) -> Self {
-        Self { limit, speed: None, best: (0.0, now), throttled: None, sample: Sample::new(now) }
+        Self { limit, speed: None, best: (0.0, now), draining: false, throttled: None, sample: Sample::new(now) }
     }
 
     fn observe(&mut self, bytes: u64, took: Duration, active: usize, now: Instant) {
+        if self.draining {
+            (self.draining, self.sample) = (active > self.limit, Sample::new(now));
+            return;
+        }
         let sample = &mut self.sample;
         if sample.reports == 0 {
             sample.since = sample.since.max(now - took);
@@ -165,7 +171,7 @@ impl Level {
             self.best = (0.0, now);
             // Half as many lose nothing, and show how fast each can be.
             if share < 0.75 && 2 * active > self.limit {
-                self.limit /= 2;
+                (self.limit, self.draining) = (active.min(self.limit) / 2, true);
             }
         }
         let ceiling = |(limit, when): (usize, Instant)| limit as f64 * RECOVERY.powf((now - when).as_secs_f64());
