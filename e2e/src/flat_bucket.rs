@@ -21,22 +21,28 @@ pub struct FlatBucket {
     pub proxy: Proxy,
     objects: Arc<Mutex<Objects>>,
     watcher: Arc<OnceLock<Watcher>>,
+    page: usize,
 }
 
 impl FlatBucket {
     pub fn new(objects: Objects) -> Self {
-        let bucket = Self { proxy: Proxy::start(), objects: Arc::new(Mutex::new(objects)), watcher: Arc::default() };
+        Self::with_pages_of(PAGE, objects)
+    }
+
+    pub fn with_pages_of(page: usize, objects: Objects) -> Self {
+        let objects = Arc::new(Mutex::new(objects));
+        let bucket = Self { proxy: Proxy::start(), objects, watcher: Arc::default(), page };
         bucket.intercept(|_, carry_out| carry_out());
         bucket
     }
 
     /// From now on `script` answers. Its second argument carries a call out.
     pub fn intercept(&self, script: impl Fn(&Call, &dyn Fn() -> Reply) -> Reply + Send + Sync + 'static) {
-        let (objects, watcher) = (self.objects.clone(), self.watcher.clone());
+        let (objects, watcher, page) = (self.objects.clone(), self.watcher.clone(), self.page);
         self.proxy.always(move |call| {
             script(call, &|| {
                 let mut objects = objects.lock().unwrap();
-                let reply = answer(call, &mut objects);
+                let reply = answer(call, &mut objects, page);
                 if matches!(call.kind(), Kind::Put | Kind::Copy | Kind::Delete) {
                     watcher.get().into_iter().for_each(|watcher| watcher(&objects));
                 }
@@ -66,9 +72,9 @@ fn etag(bytes: &[u8]) -> String {
     format!("\"{:x}\"", hasher.finish())
 }
 
-fn answer(call: &Call, objects: &mut Objects) -> Reply {
+fn answer(call: &Call, objects: &mut Objects, page: usize) -> Reply {
     match (call.kind(), objects.get(&key(&call.uri))) {
-        (Kind::List, _) => list(call, objects),
+        (Kind::List, _) => list(call, objects, page),
         (Kind::Head | Kind::Get, None) => Reply::error(404, "NoSuchKey"),
         (Kind::Head | Kind::Get, Some(bytes)) => {
             Reply::new(200, &**bytes).with("etag", etag(bytes)).with("last-modified", "Thu, 01 Jan 2026 00:00:00 GMT")
@@ -93,17 +99,19 @@ fn answer(call: &Call, objects: &mut Objects) -> Reply {
     }
 }
 
-fn list(call: &Call, objects: &Objects) -> Reply {
+fn list(call: &Call, objects: &Objects, page: usize) -> Reply {
     let prefix = call.query("prefix").unwrap_or_default();
     let after = call.query("continuation-token").or(call.query("marker")).unwrap_or_default();
+    let is_delimited = call.query("delimiter").is_some();
     let entries: BTreeSet<_> = objects
-        .keys()
-        .filter_map(|key| {
-            Some(&key[..prefix.len() + key.strip_prefix(&prefix)?.split_inclusive('/').next().unwrap_or("").len()])
+        .range(prefix.clone()..)
+        .map_while(|(key, _)| {
+            let slash = key.strip_prefix(&prefix)?.find('/').filter(|_| is_delimited);
+            Some(slash.map_or(&**key, |slash| &key[..=prefix.len() + slash]))
         })
         .filter(|entry| **entry > *after)
         .collect();
-    let limit = call.query("max-keys").map_or(PAGE, |limit| PAGE.min(limit.parse().unwrap()));
+    let limit = call.query("max-keys").map_or(page, |limit| page.min(limit.parse().unwrap()));
     let escaped = |text: &str| text.chars().map(|c| format!("&#{};", u32::from(c))).collect::<String>();
     let encoded = call.query("encoding-type").is_some();
     let text =
@@ -115,7 +123,7 @@ fn list(call: &Call, objects: &Objects) -> Reply {
         xml += &format!("<NextContinuationToken>{}</NextContinuationToken>", escaped(last));
     }
     let (prefixes, keys): (Vec<_>, Vec<_>) =
-        entries.into_iter().take(limit).partition(|entry| entry.ends_with('/') && **entry != prefix);
+        entries.into_iter().take(limit).partition(|entry| is_delimited && entry.ends_with('/') && **entry != prefix);
     for key in keys {
         let (size, etag) = (objects[key].len(), etag(&objects[key]));
         xml += &format!("<Contents><Key>{}</Key><Size>{size}</Size><ETag>{etag}</ETag>", text(key));

@@ -20,6 +20,7 @@ mod options;
 mod remote;
 mod rights;
 mod source;
+mod tree;
 mod version;
 mod write;
 
@@ -28,7 +29,7 @@ pub use attempt::{ByteStream, Payload};
 pub use concurrency::{Concurrency, Slot};
 pub use error::Error as SourceError;
 use error::{Error, Result};
-pub use listing::{Found, Listing};
+pub use listing::{Found, Listing, TreeListing, TreePage};
 pub use options::split_secrets;
 pub use rights::{Right, is_denial};
 pub use source::Source;

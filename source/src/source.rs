@@ -9,7 +9,7 @@ use larder_protocol::{
 };
 
 use crate::{
-    ByteStream, Concurrency, Error, Found, Listing, Result,
+    ByteStream, Concurrency, Error, Found, Listing, Result, TreeListing,
     address::{Address, Scheme, local_path},
     directory::Directory,
     names,
@@ -147,6 +147,18 @@ impl<E: From<Error> + Send + 'static> Source<E> {
             Backend::Directory(directory) => directory.list(dir).await?,
         };
         Ok(Listing(pages.map_err(E::from).fuse().boxed()))
+    }
+
+    pub fn can_list_trees(&self) -> bool {
+        matches!(&self.backend, Backend::Remote(remote) if remote.can_list_trees())
+    }
+
+    /// `dir` is empty or ends in a slash. None if it can only be listed one directory at a time.
+    pub fn list_tree(&self, dir: &str) -> Option<TreeListing<E>> {
+        let Backend::Remote(remote) = &self.backend else { return None };
+        let is_directory = dir.is_empty() || dir.ends_with('/') && names::is_reachable(self.scheme, dir);
+        let pages = is_directory.then(|| remote.list_tree(dir))??;
+        Some(TreeListing(pages.map_err(E::from).fuse().boxed()))
     }
 
     /// The file at `key`.

@@ -41,5 +41,6 @@ mod ttl;
 mod upgrade;
 mod upload_order;
 mod uploads;
+mod walks;
 mod whole_files;
 mod write_modes;

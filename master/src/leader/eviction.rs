@@ -89,6 +89,7 @@ impl Leader {
     pub async fn invalidate(&self, request: pb::InvalidateRequest) -> Result<pb::InvalidateReply> {
         let (volume, tag, top) = (self.lock()?.volume(&request.volume)?, &request.tag, request.ino);
         check_tag(&volume, tag)?;
+        self.lock()?.walks.forget(volume.root);
         let chosen =
             |path: &str| tag.is_empty() || volume.spec.rules.find(path).is_some_and(|rule| rule.tags.contains(tag));
         let id = |node: &InodeRecord| node.content().and_then(|content| content.id);

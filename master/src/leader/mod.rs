@@ -43,6 +43,7 @@ impl Leader {
         leader.spawn(leader.clone().plan_uploads());
         leader.spawn(leader.clone().shorten_paths());
         leader.spawn(leader.clone().refresh_held());
+        leader.spawn(leader.clone().expire_walks());
         leader.spawn(leader.clone().repair_copies());
         leader.spawn(leader.clone().announce_statuses());
         leader.spawn(leader.clone().clean_up());

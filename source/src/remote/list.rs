@@ -12,10 +12,10 @@ use opendal::{
     raw::{Service, oio, oio::List},
 };
 
-use super::{Remote, azure, retry::retry};
+use super::{Remote, azure, pages::Query, retry::retry};
 use crate::{
     Error, Found, Result,
-    listing::{PAGE, Page},
+    listing::{PAGE, Page, warn_of_clash, warn_of_name},
     names,
     version::bare_etag,
 };
@@ -40,14 +40,29 @@ impl Remote {
     }
 
     pub(super) fn lister(&self, dir: &str, limit: Option<usize>) -> opendal::Result<oio::Lister> {
+        self.lister_for(Query { dir: dir.into(), limit, flat: false })
+    }
+
+    pub(super) fn lister_for(&self, query: Query) -> opendal::Result<oio::Lister> {
         if let Some(s3) = &self.s3 {
-            return Ok(s3.list(dir, limit));
+            return Ok(s3.list(query));
         }
         if let Some(rest) = self.azure() {
-            return Ok(azure::list::lister(rest, dir, limit));
+            return Ok(azure::list::lister(rest, query));
         }
-        let options = ListOptions { limit, ..Default::default() };
-        self.service.list(&self.context, if dir.is_empty() { "/" } else { dir }, options.into())
+        let options = ListOptions { limit: query.limit, recursive: query.flat, ..Default::default() };
+        self.service.list(&self.context, if query.dir.is_empty() { "/" } else { &query.dir }, options.into())
+    }
+
+    pub(super) fn listed(&self, entry: &oio::Entry) -> Result<Found> {
+        let (key, metadata) = (entry.path(), entry.metadata());
+        // The kernel refuses such a size, and sums with it overflow.
+        if metadata.is_file() && i64::try_from(metadata.content_length()).is_err() {
+            return Err(Error::Failed(format!("the source lists {key:?} with a size that no file can have")));
+        }
+        // A marker's time would show in some kinds of listing, and not in others.
+        let has_no_time = metadata.is_dir() && self.scheme.has_buckets();
+        Ok(if has_no_time { Found::Directory { mtime: 0 } } else { self.found(key, metadata) })
     }
 
     /// Whether any key begins with `dir`, its own marker included.
@@ -90,18 +105,15 @@ impl Cursor {
                 continue;
             };
             let name = name.strip_suffix('/').unwrap_or(name);
-            // The kernel refuses such a size, and sums with it overflow.
-            if entry.metadata().is_file() && i64::try_from(entry.metadata().content_length()).is_err() {
-                return Err(Error::Failed(format!("the source lists {key:?} with a size that no file can have")));
-            }
+            let found = remote.listed(&entry)?;
             if !names::is_visible(remote.scheme, name) {
                 if !name.starts_with(names::TEMPORARY) {
-                    tracing::warn!(key, "not shown: no file can have this name");
+                    warn_of_name(key);
                 }
             } else if remote.scheme.has_buckets() {
-                clashes.add(name.into(), remote.found(key, entry.metadata()), &mut page);
+                clashes.add(name.into(), found, &mut page);
             } else {
-                page.push((name.into(), remote.found(key, entry.metadata())));
+                page.push((name.into(), found));
             }
         }
         Ok(page)
@@ -138,10 +150,6 @@ impl Clashes {
             }
         }
     }
-}
-
-pub(super) fn warn_of_clash(key: &str) {
-    tracing::warn!(key, "the source has a file and a directory of this name; only the directory is shown");
 }
 
 #[cfg(test)]

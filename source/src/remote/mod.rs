@@ -23,6 +23,7 @@ mod retry;
 mod s3;
 mod signing;
 mod transport;
+mod tree;
 mod upload;
 mod web;
 
@@ -209,7 +210,7 @@ impl Remote {
         }
         // Some servers answer for a directory as if it were an empty object.
         if file.is_ok_and(|file| file.is_some_and(|file| file.content_length() > 0)) {
-            list::warn_of_clash(key);
+            crate::listing::warn_of_clash(key);
         }
         Ok(Some(Found::Directory { mtime: 0 }))
     }

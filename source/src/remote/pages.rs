@@ -7,9 +7,20 @@ use opendal::{MetadataBuilder, Result, raw::oio};
 use parking_lot::Mutex;
 
 use super::rest::unexpected;
+use crate::listing::warn_of_name;
 
 /// In a row. Amazon sends them while it skips delete markers, and Azure where a listing crosses between partitions.
 const MAX_EMPTY_PAGES: usize = 10_000;
+
+#[derive(Clone)]
+pub(super) struct Query {
+    /// Empty, or ends in a slash.
+    pub dir: String,
+    /// Of a page.
+    pub limit: Option<usize>,
+    /// Without a delimiter.
+    pub flat: bool,
+}
 
 /// Its entries, and where the next begins, if there is one.
 pub(super) type Page = (Vec<oio::Entry>, Option<String>);
@@ -44,7 +55,7 @@ impl<F: Fn(String) -> Fetching + Send + Sync + Unpin + 'static> oio::PageList fo
 pub(super) fn add_prefix(entries: &mut Vec<oio::Entry>, key: &str) -> Result<()> {
     match key {
         // OpenDAL would take it for the root itself.
-        "/" => tracing::warn!(key, "not shown: no file can have this name"),
+        "/" => warn_of_name(key),
         _ if key.ends_with('/') => entries.push(oio::Entry::new(key, MetadataBuilder::dir().build())),
         _ => return Err(unexpected("a common prefix lacks its slash")),
     }

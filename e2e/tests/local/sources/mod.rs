@@ -7,6 +7,7 @@ mod lost_replies;
 mod s3;
 mod server;
 mod strict;
+mod trees;
 mod web;
 
 use bytes::Bytes;

@@ -11,7 +11,7 @@ use larder_protocol::{pb::LoadPhase, policy::CacheMode};
 use tokio_util::sync::CancellationToken;
 
 use super::locate;
-use crate::leader::{Error, Leader, LoadId, Result, State, Target, WireError, now, prelude::*};
+use crate::leader::{Error, Leader, LoadId, Result, State, Target, WireError, now, prelude::*, source::Purpose};
 
 /// Batches out for each node that can run them.
 const WINDOW: usize = 4;
@@ -159,7 +159,7 @@ impl Leader {
                 let mut state = self.lock()?;
                 let volume = state.volume(&id.volume)?;
                 for directory in stride.unlisted {
-                    self.want_listing(&mut state, &id.volume, directory);
+                    self.want_listing(&mut state, &id.volume, directory, Purpose::Read);
                 }
                 let is_cached =
                     |path: &str| volume.spec.rules.find(path).is_none_or(|rule| rule.cache != CacheMode::Off);

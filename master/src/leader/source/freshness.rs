@@ -19,7 +19,7 @@ const RETRY: i64 = 10_000_000_000;
 /// Less than a call waits by default, so that a directory of many millions is shown as it was and does not fail it.
 const LONGEST_WAIT: Duration = Duration::from_secs(240);
 
-fn interval(volume: &Volume) -> i64 {
+pub fn interval(volume: &Volume) -> i64 {
     if volume.has_source() { i64::try_from(volume.spec.refresh_interval.0.as_nanos()).unwrap_or(i64::MAX) } else { 0 }
 }
 

@@ -7,6 +7,7 @@ use std::{sync::Arc, time::Duration};
 use larder_source::Found;
 
 use super::{
+    Purpose,
     refresh::NAMES_PER_FIND,
     scan::{LARGE, Names, SourceScan},
 };
@@ -70,11 +71,11 @@ impl Leader {
                 // A listing may have to begin again, so each goes twice as far as the last.
                 let count = state.imports.count_find(parent);
                 if count >= FINDS_BEFORE_LISTING && count.is_power_of_two() {
-                    self.start_import(&mut state, volume, parent, count * NAMES_PER_FIND);
+                    self.start_import(&mut state, volume, parent, count * NAMES_PER_FIND, Purpose::Lookup);
                 }
                 None
             } else {
-                Some(self.start_import(&mut state, volume, parent, 0))
+                Some(self.start_import(&mut state, volume, parent, 0, Purpose::Lookup))
             }
         };
         match probe {
@@ -89,26 +90,39 @@ impl Leader {
             let mut state = self.lock()?;
             let known = state.read(&*state.volume(volume)?, |txn| txn.directory(directory))?.dir.last_cookie;
             let listed = state.imports.listed(directory);
-            self.start_import(&mut state, volume, directory, 2 * known.max(listed) + LARGE as u64)
+            self.start_import(&mut state, volume, directory, 2 * known.max(listed) + LARGE as u64, Purpose::Read)
         };
         next_page(progress).await
     }
 
-    /// Has a directory imported for the upload queue. Returns the last failure.
-    pub fn want_listing(self: &Arc<Self>, state: &mut State, volume: &str, directory: Ino) -> Option<Failure> {
+    /// Has a directory imported for the upload queue or a load. Returns the last failure.
+    pub fn want_listing(
+        self: &Arc<Self>,
+        state: &mut State,
+        volume: &str,
+        directory: Ino,
+        purpose: Purpose,
+    ) -> Option<Failure> {
         let failure = state.imports.failure(directory);
         let busy = state.imports.whole_listings(volume) >= MAX_LISTINGS;
         if !busy && failure.as_ref().is_none_or(|(when, _)| when.elapsed() >= RETRY_PAUSE) {
-            self.start_import(state, volume, directory, u64::MAX);
+            self.start_import(state, volume, directory, u64::MAX, purpose);
         }
         failure
     }
 
-    fn start_import(self: &Arc<Self>, state: &mut State, volume: &str, directory: Ino, names: u64) -> Progress {
+    fn start_import(
+        self: &Arc<Self>,
+        state: &mut State,
+        volume: &str,
+        directory: Ino,
+        names: u64,
+        purpose: Purpose,
+    ) -> Progress {
         state.imports.join(volume, directory, names, |waiters| {
             let (leader, volume) = (self.clone(), volume.to_owned());
             self.spawn(async move {
-                let result = leader.import(&volume, directory, &waiters).await;
+                let result = leader.import(&volume, directory, &waiters, purpose).await;
                 let mut state = leader.state();
                 state.imports.end(directory, waiters, result);
                 state.signals.progress.notify_waiters();
@@ -116,11 +130,11 @@ impl Leader {
         })
     }
 
-    async fn import(&self, volume: &str, directory: Ino, waiters: &Waiters) -> Result<()> {
+    async fn import(self: &Arc<Self>, volume: &str, directory: Ino, waiters: &Waiters, purpose: Purpose) -> Result<()> {
         let Some(scan) = SourceScan::begin(self, volume, directory)? else { return Ok(()) };
         // Another import may have ended between its caller's check and the start of this one.
         if scan.apply(|txn, _| Ok(txn.record(directory)?.dir.partial)).await? == Some(true) {
-            scan.compare(Some(waiters)).await?;
+            scan.compare(Some(waiters), self.visit(&scan, purpose)?).await?;
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ impl SourceScan<'_> {
         let (directory, began) = (self.directory, now());
         let Some(InodeRecord { dir, .. }) = self.apply(|txn, _| txn.record(directory)).await? else { return Ok(()) };
         if self.source.can_list() && !(dir.partial && dir.large) {
-            return self.compare(None).await;
+            return self.compare(None, None).await;
         }
         let (seen, ended) = self.compare_known(dir.stored).await?;
         if ended {
@@ -118,6 +118,7 @@ impl Leader {
     /// For `larder refresh`, and the start of a load.
     pub async fn refresh_tree(self: &Arc<Self>, request: pb::RefreshRequest) -> Result<pb::RefreshReply> {
         let (volume, top, began) = (self.lock()?.volume(&request.volume)?, request.ino, Instant::now());
+        self.lock()?.walks.forget(volume.root);
         let since = if request.since == 0 { now() } else { request.since };
         let mut reply = pb::RefreshReply { since, ..Default::default() };
         let inode = self.lock()?.read(&volume, |txn| txn.find_record(top))?.map(|node| node.inode);

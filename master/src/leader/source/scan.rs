@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
-use larder_source::{Found, Source};
+use larder_source::{Found, Listing, Source};
 
-use crate::leader::{Author, Leader, Result, State, Waiters, prelude::*};
+use crate::leader::{Author, Leader, Listed, Result, State, Waiters, prelude::*};
 
 /// A directory with more names than this is not listed for the sake of one.
 pub const LARGE: usize = 1500;
@@ -113,11 +113,15 @@ impl<'a> SourceScan<'a> {
     }
 
     /// Lists a directory, and makes the namespace agree. An import stops when its `waiters` want no more.
-    pub async fn compare(&self, waiters: Option<&Waiters>) -> Result<()> {
-        let (directory, began) = (self.directory, larder_protocol::now());
+    /// A listing that was made `ahead` takes the place of a new one.
+    pub async fn compare(&self, waiters: Option<&Waiters>, ahead: Option<Listed>) -> Result<()> {
+        let (directory, began) = (self.directory, ahead.as_ref().map_or_else(larder_protocol::now, |it| it.since));
         let known = self.apply(|txn, _| Ok(txn.record(directory)?.dir.last_cookie)).await?;
         let Some(last_cookie) = known else { return Ok(()) };
-        let mut listing = self.source.list(&self.prefix).await?;
+        let mut listing = match ahead {
+            Some(listed) => Listing::of(listed.entries),
+            None => self.source.list(&self.prefix).await?,
+        };
         let (mut seen, mut vanished, mut page) = (HashSet::new(), Vec::new(), Vec::new());
         loop {
             let next = listing.next_page().await?;

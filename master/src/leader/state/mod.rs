@@ -9,6 +9,7 @@ mod loads;
 mod members;
 mod refusals;
 mod schedule;
+mod walks;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -19,7 +20,7 @@ use std::{
 use larder_protocol::policy::VolumeSpec;
 use tokio::sync::Notify;
 
-pub use self::{answers::*, db::*, dispatch::*, imports::*, loads::*, schedule::*};
+pub use self::{answers::*, db::*, dispatch::*, imports::*, loads::*, schedule::*, walks::*};
 use self::{members::Members, refusals::Refusals};
 use super::{Error, Result, WireError, prelude::*};
 
@@ -45,6 +46,7 @@ pub struct State {
     pub pins: Pins,
     pub answers: Answers,
     pub imports: Imports,
+    pub walks: Walks,
     pub schedule: Schedule,
     pub dispatch: Dispatch,
     pub loads: Loads,
@@ -124,6 +126,7 @@ impl State {
             pins: Pins::default(),
             answers: Answers::default(),
             imports: Imports::default(),
+            walks: Walks::default(),
             schedule: Schedule::default(),
             dispatch: Dispatch::default(),
             loads: Loads::default(),
@@ -179,12 +182,14 @@ impl State {
     }
 
     pub fn set_volume(&mut self, volume: Volume) {
+        self.walks.forget(volume.root);
         self.volumes.insert(volume.id.clone(), Arc::new(volume));
     }
 
     pub fn forget_volume(&mut self, volume: &Volume) {
         self.volumes.remove(&volume.id);
         self.health.remove(&volume.id);
+        self.walks.forget(volume.root);
         self.orders.forget(volume);
         self.loads.drop_volume(&volume.id);
     }
@@ -222,6 +227,9 @@ impl State {
             self.signals.too_long.notify_one();
         }
         self.imports.outdate(volume.root, &effects.outdated, effects.scan);
+        if effects.scan == 0 {
+            self.walks.outdate(volume.root, &effects.outdated);
+        }
         for status in effects.statuses.into_iter().filter(|(_, nodes)| !nodes.is_empty()) {
             self.statuses.push(status);
             self.signals.statuses.notify_one();

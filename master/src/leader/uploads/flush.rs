@@ -6,7 +6,7 @@ use larder_protocol::policy::WriteMode;
 use tokio::time::{Instant, timeout_at};
 
 use super::planner::MAX_OPEN;
-use crate::leader::{Error, Leader, Result, State, WireError, now, prelude::*};
+use crate::leader::{Error, Leader, Result, State, WireError, now, prelude::*, source::Purpose};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 /// For what no signal tells of: a node's return, or the end of a pause.
@@ -196,7 +196,7 @@ impl Flush<'_> {
                 failure.map(|(_, error)| error)
             }
             Step::Listing(directory) => {
-                let (when, error) = self.leader.want_listing(state, &self.request.volume, directory)?;
+                let (when, error) = self.leader.want_listing(state, &self.request.volume, directory, Purpose::Move)?;
                 (self.request.mark != 0 || when >= self.began).then_some(error)
             }
             Step::Stuck(why) => Some(Error::Stalled(why).into()),

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::leader::{Error, Leader, OpenTask, Result, State, WireError, now, prelude::*};
+use crate::leader::{Error, Leader, OpenTask, Result, State, WireError, now, prelude::*, source::Purpose};
 
 /// How long a change waits in `asyncThrough`, so that short-lived files never reach the source.
 const UPLOAD_DELAY: Duration = Duration::from_secs(2);
@@ -95,7 +95,9 @@ impl Leader {
         planner.looked_at = planner.looked_at.saturating_add(steps.len() as u32);
         for step in steps {
             let stuck = match step {
-                Step::Listing(directory) => self.want_listing(&mut state, id, directory).map(|(_, error)| error),
+                Step::Listing(directory) => {
+                    self.want_listing(&mut state, id, directory, Purpose::Move).map(|(_, error)| error)
+                }
                 Step::Stuck(why) => Some(Error::Stalled(why).into()),
                 _ => None,
             };

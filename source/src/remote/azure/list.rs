@@ -11,7 +11,8 @@ use serde::Deserialize;
 
 use crate::{
     remote::{
-        archived, pages,
+        archived,
+        pages::{self, Query},
         rest::{Rest, parse, unexpected},
     },
     version::bare_etag,
@@ -116,13 +117,14 @@ pub fn parse_page(body: Buffer, root: &str, dir: &str) -> Result<Page> {
     Ok(page)
 }
 
-pub(in crate::remote) fn lister(rest: &Arc<Rest>, dir: &str, limit: Option<usize>) -> oio::Lister {
-    let (rest, dir) = (rest.clone(), dir.to_owned());
-    pages::lister(move |marker| Box::pin(fetch(rest.clone(), dir.clone(), limit, marker)))
+pub(in crate::remote) fn lister(rest: &Arc<Rest>, query: Query) -> oio::Lister {
+    let rest = rest.clone();
+    pages::lister(move |marker| Box::pin(fetch(rest.clone(), query.clone(), marker)))
 }
 
-async fn fetch(rest: Arc<Rest>, dir: String, limit: Option<usize>, marker: String) -> Result<pages::Page> {
-    let mut target = "?restype=container&comp=list&delimiter=%2F&include=metadata".to_owned();
+async fn fetch(rest: Arc<Rest>, Query { dir, limit, flat }: Query, marker: String) -> Result<pages::Page> {
+    let delimiter = if flat { "" } else { "&delimiter=%2F" };
+    let mut target = format!("?restype=container&comp=list{delimiter}&include=metadata");
     target.extend(limit.map(|limit| format!("&maxresults={limit}")));
     for (name, value) in [("prefix", rest.encoded(&dir)), ("marker", percent_encode_path(&marker))] {
         target.extend((!value.is_empty()).then(|| format!("&{name}={value}")));

@@ -12,7 +12,10 @@ use opendal::{
 use serde::Deserialize;
 
 use super::{S3, parse, unexpected};
-use crate::remote::{Step, archived, failure, pages};
+use crate::remote::{
+    Step, archived, failure,
+    pages::{self, Query},
+};
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
@@ -85,14 +88,14 @@ impl Page {
 }
 
 impl S3 {
-    /// `dir` is empty or ends in a slash.
-    pub fn list(self: &Arc<Self>, dir: &str, limit: Option<usize>) -> oio::Lister {
-        let (s3, dir) = (self.clone(), dir.to_owned());
-        pages::lister(move |token| Box::pin(s3.clone().fetch(dir.clone(), limit, token)))
+    pub fn list(self: &Arc<Self>, query: Query) -> oio::Lister {
+        let s3 = self.clone();
+        pages::lister(move |token| Box::pin(s3.clone().fetch(query.clone(), token)))
     }
 
-    fn target(&self, dir: &str, limit: Option<usize>, token: &str) -> String {
-        let mut target = format!("?delimiter=%2F&encoding-type=url&prefix={}", self.rest.encoded(dir));
+    fn target(&self, Query { dir, limit, flat }: &Query, token: &str) -> String {
+        let delimiter = if *flat { "" } else { "delimiter=%2F&" };
+        let mut target = format!("?{delimiter}encoding-type=url&prefix={}", self.rest.encoded(dir));
         target += if self.lists_by_marker { "" } else { "&list-type=2" };
         target.extend(limit.map(|limit| format!("&max-keys={limit}")));
         if !token.is_empty() {
@@ -122,8 +125,8 @@ impl S3 {
         Ok(entries)
     }
 
-    async fn fetch(self: Arc<Self>, dir: String, limit: Option<usize>, token: String) -> Result<pages::Page> {
-        let target = self.target(&dir, limit, &token);
+    async fn fetch(self: Arc<Self>, query: Query, token: String) -> Result<pages::Page> {
+        let target = self.target(&query, &token);
         let answer = self.hedge.race(Step::Page, || self.rest.call(Method::GET, &target)).await;
         let answer = answer.map_err(|error| match (failure::status(&error), failure::code(&error)) {
             _ if self.lists_by_marker => error,
@@ -137,7 +140,7 @@ impl S3 {
         })?;
         let mut page: Page = parse(answer.into_body())?;
         page.decode();
-        let (next, prefix) = (page.next(self.lists_by_marker)?, format!("{}{dir}", self.rest.root));
+        let (next, prefix) = (page.next(self.lists_by_marker)?, format!("{}{}", self.rest.root, query.dir));
         if !page.keys().all(|key| key.starts_with(&prefix)) {
             return Err(unexpected("it is the listing of something else").set_temporary());
         }

@@ -139,6 +139,25 @@ async fn the_folders_of_azure_are_directories() {
 }
 
 #[tokio::test]
+async fn flat_listings_of_azure_agree_with_delimited_ones() {
+    for (prefix, hierarchical) in [("trees-flat", false), ("trees-hierarchy", true)] {
+        let account = Account::new(prefix, Azure { hierarchical, ..Azure::default() });
+        let (source, keys) = (account.source(), trees::random_keys(&trees::PLAIN, 60, !hierarchical));
+        for (index, key) in keys.iter().enumerate() {
+            match key.strip_suffix('/') {
+                Some(folder) if hierarchical || index % 2 == 0 => {
+                    account.as_owner("PUT", folder, &[("x-ms-meta-hdi_isfolder", "true")], b"");
+                }
+                Some(_) => drop(account.as_owner("PUT", key, &[], b"")),
+                None if hierarchical => drop(create(&source, key, b"x").await),
+                None => drop(account.as_owner("PUT", key, &[], b"x")),
+            }
+        }
+        trees::agree(&source, &keys).await;
+    }
+}
+
+#[tokio::test]
 async fn an_archived_blob_is_known_for_one() {
     let account = Account::new("archive", Azure::default());
     let (source, blob) = (account.source(), create(&account.source(), "cold", b"cold").await);

@@ -29,6 +29,15 @@ async fn google_keeps_the_contract() {
 }
 
 #[tokio::test]
+async fn flat_listings_of_google_agree_with_delimited_ones() {
+    let ((strict, source, _server), keys) = (start(8230), trees::random_keys(&trees::PLAIN, 150, true));
+    for key in &keys {
+        strict.rules().store(&format!("prefix/{key}"), trees::bytes_of(key), "");
+    }
+    trees::agree(&source(), &keys).await;
+}
+
+#[tokio::test]
 async fn damage_on_the_way_to_google_is_caught() {
     let (strict, source, _server) = start(8203);
     damage_is_caught(&strict, &source()).await;

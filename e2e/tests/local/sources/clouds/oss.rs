@@ -30,6 +30,14 @@ async fn oss_keeps_the_contract_with_the_new_signature() {
     damage_is_caught(&strict, &source).await;
 }
 
+#[tokio::test]
+async fn flat_listings_of_oss_agree_with_delimited_ones() {
+    let (_minio, strict) = (Server::minio(8231), Strict::start(Oss { port: 8231 }));
+    let keys = trees::random_keys(&trees::PLAIN, 100, false);
+    trees::store(8231, "prefix", &keys);
+    trees::agree(&source(&strict, "prefix", &[("region", REGION)]), &keys).await;
+}
+
 #[test]
 fn an_upload_to_oss_that_a_lost_node_left_is_aborted() {
     let (bucket, strict) = (Bucket::new("oss-abandoned"), Strict::start(Oss { port: SEAWEEDFS }));
