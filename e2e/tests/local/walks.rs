@@ -9,6 +9,7 @@ use std::{
 
 use larder_e2e::{Call, Delivery, FlatBucket, Kind, Mount, Reply, run, wait_until};
 
+const ROOT: &str = "walks/";
 const FILES: &str = "find . -type f -printf '%P\\n' | LC_ALL=C sort";
 
 fn is_flat(call: &Call) -> bool {
@@ -39,10 +40,11 @@ struct Rig {
 
 impl Rig {
     fn new(keys: &[String], refresh_interval: &str) -> Self {
-        let bucket = FlatBucket::with_pages_of(1000, keys.iter().map(|key| (key.clone(), b"old".into())).collect());
+        let bucket =
+            FlatBucket::with_pages_of(1000, keys.iter().map(|key| (format!("{ROOT}{key}"), b"old".into())).collect());
         let endpoint = format!("endpoint={}", bucket.proxy.endpoint());
         let flags = ["--option", &endpoint, "--refresh-interval", refresh_interval, "--write-mode", "through"];
-        let mount = Mount::new("s3://data", &flags).started();
+        let mount = Mount::new(&format!("s3://data/{ROOT}"), &flags).started();
         Self { mount, before: bucket.proxy.count(Kind::List), bucket }
     }
 
@@ -58,6 +60,10 @@ impl Rig {
 
     fn listings(&self) -> usize {
         self.bucket.proxy.count(Kind::List) - self.before
+    }
+
+    fn put_outside(&self, key: &str) {
+        self.bucket.objects().insert(format!("{ROOT}{key}"), b"new".into());
     }
 
     /// Begins a walk of `top`, which is `wide`, and returns once its folders from the 40th on are known to be listed.
@@ -116,12 +122,22 @@ fn large_folders_are_listed_before_the_walker_comes_to_them() {
 #[test]
 fn one_ls_or_one_deep_path_lists_nothing_ahead_and_a_short_walk_little() {
     let rig = Rig::new(&[nested("a", 10_000, 3), nested("b", 10_000, 3)].concat(), "0");
+    let asked = Arc::new(Mutex::new(Vec::new()));
+    let noted = asked.clone();
+    rig.bucket.intercept(move |call, carry_out| {
+        // The master's check of a new volume, for one key, may come after the mount has started.
+        let is_check = call.query("max-keys").is_some_and(|limit| limit == "1");
+        noted.lock().unwrap().extend(call.query("prefix").filter(|_| !is_check));
+        carry_out()
+    });
     rig.mount.sh("ls -l; cat a/d1/d5/d21/d85/0");
-    assert_eq!(rig.listings(), 6);
+    let path = ["", "a/", "a/d1/", "a/d1/d5/", "a/d1/d5/d21/", "a/d1/d5/d21/d85/"];
+    assert_eq!(*asked.lock().unwrap(), path.map(|prefix| format!("{ROOT}{prefix}")));
     rig.mount.sh("ls b b/d1 b/d2");
     // Whatever else was to be sent would be by the end of these.
     rig.mount.sh("for n in $(seq 20); do echo >new; done");
-    assert!(rig.listings() <= 6 + 3 * 3, "{}", rig.listings());
+    let asked = asked.lock().unwrap();
+    assert!(asked.len() <= path.len() + 3 * 3, "{asked:?}");
 }
 
 #[test]
@@ -143,12 +159,14 @@ fn a_flat_listing_that_fails_or_hangs_fails_no_call() {
 fn a_listing_from_before_our_own_changes_neither_brings_back_nor_drops_a_name() {
     let rig = Rig::new(&wide("top", 50, 2), "0");
     rig.list_ahead();
-    rig.bucket.objects().insert("top/0042/outside".into(), b"new".into());
+    rig.put_outside("top/0042/outside");
     rig.mount.sh("cd top; rm 0040/0; mv 0040/1 0041/moved; mv 0042 renamed; rm -r 0043; mv 0044 0043; mkdir 0044");
     rig.mount.flush();
     let wanted = "0040:\n\n0041:\n0\n1\nmoved\n\n0043:\n0\n1\n\n0044:\n\nrenamed:\n0\n1\noutside\n";
     assert_eq!(rig.mount.sh("cd top; LC_ALL=C ls 0040 0041 0043 0044 renamed"), wanted);
-    let files = Vec::from_iter(rig.bucket.objects().keys().filter(|key| !key.ends_with('/')).cloned());
+    let files = Vec::from_iter(
+        rig.bucket.objects().keys().filter(|key| !key.ends_with('/')).map(|key| key[ROOT.len()..].to_owned()),
+    );
     assert_eq!(rig.mount.sh(FILES), lines(&files));
 }
 
@@ -157,7 +175,7 @@ fn a_refresh_an_invalidation_and_a_load_drop_what_was_listed_ahead() {
     for command in [&["refresh"][..], &["invalidate"], &["load", "--wait"]] {
         let rig = Rig::new(&wide("top", 50, 1), "0");
         rig.list_ahead();
-        rig.bucket.objects().insert("top/0045/outside".into(), b"new".into());
+        rig.put_outside("top/0045/outside");
         run(rig.mount.larder().args(command).arg(rig.mount.path("top"))).text();
         assert_eq!(rig.mount.sh("ls top/0045"), "0\noutside\n", "{command:?}");
     }
@@ -167,7 +185,7 @@ fn a_refresh_an_invalidation_and_a_load_drop_what_was_listed_ahead() {
 fn what_was_listed_ahead_is_not_shown_beyond_the_refresh_interval() {
     let rig = Rig::new(&wide("top", 50, 1), "6s");
     rig.list_ahead();
-    rig.bucket.objects().insert("top/0045/outside".into(), b"new".into());
+    rig.put_outside("top/0045/outside");
     sleep(Duration::from_secs(6));
     assert_eq!(rig.mount.sh("ls top/0045"), "0\noutside\n");
 }
