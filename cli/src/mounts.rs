@@ -86,16 +86,20 @@ pub fn locate(target: &Path, given: Option<PathBuf>) -> Result<PathBuf> {
     };
     let url = format!("{}://{rest}", scheme.to_lowercase());
     let covers = |root: &Option<String>| root.as_ref().is_some_and(|root| beneath(root, &url).is_some());
-    let mut known = Vec::new();
+    let (mut known, mut covering) = (Vec::new(), Vec::new());
     for (dir, answer) in ask_each(given, &Request::SourceUrl, covers)? {
         match answer {
             Ok(Some(root)) => match beneath(&root, &url) {
-                Some(path) => return Ok(dir.join(path)),
+                Some(path) => covering.push((dir, path)),
                 None => known.push(format!("{root} at {}", dir.display())),
             },
             Ok(None) => known.push(format!("a scratch volume at {}", dir.display())),
             Err(error) => known.push(format!("an unknown source at {error}")),
         }
+    }
+    // A mount of that very prefix is more likely to be meant than one of the whole bucket.
+    if let Some((dir, path)) = covering.into_iter().min_by_key(|(_, path)| path.len()) {
+        return Ok(dir.join(path));
     }
     bail!("no mount covers that URL; mount it first. Mounted are: {}", known.join(", "))
 }

@@ -16,6 +16,7 @@ const MOST: usize = 560;
 const PERIOD: Duration = Duration::from_millis(150);
 /// After this the best speed is measured anew, because the server may have become slower.
 const BEST_LASTS: Duration = Duration::from_secs(10);
+const MEASURING: Duration = Duration::from_secs(1);
 /// Refusals that come within this time are answers to one burst.
 const BURST: Duration = Duration::from_secs(1);
 /// The factor by which the limit may grow each second after the server has asked for fewer requests.
@@ -123,6 +124,8 @@ struct Level {
     best: (f64, Instant),
     /// The limit was halved to measure that, and what began before is still running.
     draining: bool,
+    /// It stays so until then, because a single measurement could fall among many waits for a first byte.
+    held_until: Instant,
     /// The limit that the last refusal left, and when.
     throttled: Option<(usize, Instant)>,
     sample: Sample,
@@ -143,12 +146,20 @@ impl Sample {
 
 impl Level {
     fn new(limit: usize, now: Instant) -> Self {
-        Self { limit, speed: None, best: (0.0, now), draining: false, throttled: None, sample: Sample::new(now) }
+        Self {
+            limit,
+            speed: None,
+            best: (0.0, now),
+            draining: false,
+            held_until: now,
+            throttled: None,
+            sample: Sample::new(now),
+        }
     }
 
     fn observe(&mut self, bytes: u64, took: Duration, active: usize, now: Instant) {
         if self.draining {
-            (self.draining, self.sample) = (active > self.limit, Sample::new(now));
+            (self.draining, self.sample, self.held_until) = (active > self.limit, Sample::new(now), now + MEASURING);
             return;
         }
         let sample = &mut self.sample;
@@ -163,6 +174,9 @@ impl Level {
         let speed = sample.bytes as f64 / sample.took.as_secs_f64();
         (self.sample, self.best.0) = (Sample::new(now), self.best.0.max(speed));
         self.speed = Some(self.best.0);
+        if now < self.held_until {
+            return;
+        }
         let share = speed / self.best.0;
         let wanted = (2.0 * active as f64 * share) as usize;
         // Slots that nobody used say nothing against the limit.

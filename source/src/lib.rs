@@ -21,6 +21,7 @@ mod remote;
 mod resolver;
 mod rights;
 mod source;
+mod tree;
 mod version;
 mod write;
 
@@ -29,7 +30,7 @@ pub use attempt::{ByteStream, Payload};
 pub use concurrency::{Concurrency, Slot};
 pub use error::Error as SourceError;
 use error::{Error, Result};
-pub use listing::{Found, Listing};
+pub use listing::{Found, Listing, TreeListing, TreePage};
 pub use options::split_secrets;
 pub use rights::{Right, is_denial};
 pub use source::Source;
