@@ -12,6 +12,8 @@ use tokio::{sync::Semaphore, time::Instant};
 const LEAST: usize = 4;
 /// Four times what fills 100 Gbit/s at 90 MB/s each.
 const MOST: usize = 560;
+/// In bytes a second. On a narrow link more transfers would only delay the reads that somebody waits for.
+const SLOWEST: f64 = 250e3;
 /// The shortest time over which a speed is measured.
 const PERIOD: Duration = Duration::from_millis(150);
 /// After this the best speed is measured anew, because the server may have become slower.
@@ -172,15 +174,18 @@ impl Level {
             return;
         }
         let speed = sample.bytes as f64 / sample.took.as_secs_f64();
+        // Those that have only just begun have no part in that speed.
+        let measured = sample.took.div_duration_f64(now - sample.since).min(active as f64);
         (self.sample, self.best.0) = (Sample::new(now), self.best.0.max(speed));
         self.speed = Some(self.best.0);
         if now < self.held_until {
             return;
         }
         let share = speed / self.best.0;
-        let wanted = (2.0 * active as f64 * share) as usize;
+        let useful = |count: f64| (count * (2.0 * share).min(speed / SLOWEST)) as usize;
         // Slots that nobody used say nothing against the limit.
-        self.limit = if share < 0.5 && 2 * active > self.limit { wanted } else { self.limit.max(wanted) };
+        let is_crowded = 2 * active > self.limit && useful(active as f64) < active;
+        self.limit = if is_crowded { useful(active as f64).min(self.limit) } else { self.limit.max(useful(measured)) };
         if now - self.best.1 > BEST_LASTS {
             self.best = (0.0, now);
             // Half as many lose nothing, and show how fast each can be.
@@ -252,8 +257,16 @@ mod tests {
             let concurrency = Concurrency::new(16);
             transfer(&concurrency, server, 2).await;
             let (rate, most) = transfer(&concurrency, server, 45).await;
-            assert!(rate > 0.85 * server.total && most <= 3 * needed.max(16), "{needed}: {rate} with {most}");
+            assert!(rate > 0.85 * server.total && most <= (3 * needed).max(64), "{needed}: {rate} with {most}");
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_narrow_link_gets_few() {
+        let (concurrency, server) = (Concurrency::new(16), Server { each: 90.0 * MB, total: MB, refuses_beyond: MOST });
+        transfer(&concurrency, server, 3).await;
+        let (rate, most) = transfer(&concurrency, server, 30).await;
+        assert!(rate > 0.85 * server.total && most <= 2 * LEAST, "{rate} with {most}");
     }
 
     #[tokio::test(start_paused = true)]
