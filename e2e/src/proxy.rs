@@ -104,8 +104,13 @@ impl Call {
             write_message(&mut server, &format!("{} {} HTTP/1.0", self.method, self.uri), &self.headers, &self.body);
         let (mut server, mut body) = (BufReader::new(server), Vec::new());
         let (line, headers) = read_head(&mut server).unwrap();
+        // But on a busy machine SeaweedFS may leave it open for two minutes.
+        let length = match headers.get("content-length") {
+            _ if self.method == "HEAD" || line[1] == "204" => 0,
+            length => length.map_or(u64::MAX, |length| length.parse().unwrap()),
+        };
         // A server that refuses a request without reading its body resets the connection.
-        let ended = sent.and(server.read_to_end(&mut body));
+        let ended = sent.and(server.by_ref().take(length).read_to_end(&mut body));
         assert!(ended.is_ok() || line[1].starts_with('4'), "{ended:?}");
         Reply { status: line[1].parse().unwrap(), headers, body, delivery: Delivery::Whole }
     }
