@@ -26,7 +26,7 @@ mod version;
 mod write;
 
 pub use address::local_path;
-pub use attempt::{ByteStream, Payload};
+pub use attempt::{ByteStream, Payload, Ranges};
 pub use concurrency::{Concurrency, Slot};
 pub use error::Error as SourceError;
 use error::{Error, Result};

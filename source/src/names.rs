@@ -10,7 +10,7 @@ const NAME_MAX: usize = 255;
 fn fault(scheme: Scheme, name: &str) -> Option<&'static str> {
     if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) {
         Some("it is not a file name")
-    } else if scheme.has_directories() && name.starts_with(TEMPORARY) {
+    } else if (scheme.has_directories() || scheme == Scheme::Gcs) && name.starts_with(TEMPORARY) {
         Some("Larder keeps such names for files that it is uploading")
     } else {
         None

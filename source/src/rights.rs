@@ -4,8 +4,8 @@ use futures::{StreamExt, stream};
 use larder_protocol::pb::{ContentId, Object};
 
 use crate::{
-    Error, Payload, Source,
-    attempt::{Attempt, Condition},
+    Error, Source,
+    attempt::{Attempt, Body, Condition},
     directory::Directory,
     remote::Remote,
     source::Backend,
@@ -47,7 +47,7 @@ async fn probe(remote: &Remote, right: Right, dir: &str) -> Result<(), Error> {
     if right == Right::Delete {
         return remote.delete_absent(&absent).await.map_err(in_dir);
     }
-    let nothing = Payload { size: 0, tag: "", open: &|| stream::empty().boxed() };
+    let nothing = Body { size: 0, tag: "", open: &|| stream::empty().boxed(), ranges: None };
     let attempt = remote.put(&absent.key, &Condition::Version(absent.clone()), true, &nothing).await.map_err(in_dir)?;
     if let Attempt::Stored(object) = attempt
         && let Err(error) = remote.delete(&object).await

@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use larder_protocol::pb::{Object, Target};
 
 use crate::{
-    ByteStream, Error, Payload, Result, Source,
+    ByteStream, Error, Payload, Ranges, Result, Source,
     address::Scheme,
     attempt::{Attempt, Body, Condition, Occupant, wrong_size},
     directory::Directory,
@@ -31,15 +31,26 @@ impl<E: From<Error> + Send + 'static> Source<E> {
     ///
     /// An expected object that was deleted is no conflict, and nor is one that has the very same bytes.
     pub async fn put(&self, target: &Target, payload: &Payload<'_>, repeat: bool) -> Result<Written, E> {
+        self.put_ranges(target, payload, None, repeat).await
+    }
+
+    /// As `put`. With `ranges`, a large upload to a bucket takes little memory, and so can be much wider.
+    pub async fn put_ranges(
+        &self,
+        target: &Target,
+        payload: &Payload<'_>,
+        ranges: Option<&Ranges>,
+        repeat: bool,
+    ) -> Result<Written, E> {
         let open = || (payload.open)().map_err(Error::Payload).boxed();
-        let payload = Payload { size: payload.size, tag: payload.tag, open: &open };
+        let payload = Body { size: payload.size, tag: payload.tag, open: &open, ranges };
         Ok(self.typed().write(target, &payload, None, repeat).await?)
     }
 
     /// Like `put`, with the bytes of `from`, which the server copies if it can. `Changed` if that version is gone.
     pub async fn copy(&self, from: &Object, target: &Target, repeat: bool) -> Result<Written, E> {
         let source = self.typed();
-        let payload = Payload { size: from.size, tag: "", open: &|| source.whole(from) };
+        let payload = Body { size: from.size, tag: "", open: &|| source.whole(from), ranges: None };
         Ok(source.write(target, &payload, Some(from), repeat).await?)
     }
 

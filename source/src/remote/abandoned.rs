@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::{
     Remote,
+    parts::staged_key,
     progress::{Progress, Record, Records, take_abandoned},
     rest::{Rest, if_found, parse},
     retry::retry,
@@ -69,7 +70,7 @@ impl Remote {
     pub(super) async fn clean_up_after(&self, progress: &Progress, is_complete: bool) {
         let (mut record, held) = progress.end().await;
         if is_complete {
-            (record.ids, record.blocks) = (Vec::new(), false);
+            (record.ids, record.blocks, record.staged) = (Vec::new(), false, false);
         }
         match (self.clear(&record).await, held) {
             (Ok(()), Some(held)) => held.remove().await,
@@ -84,6 +85,12 @@ impl Remote {
             Some(_) if payload.size <= PART => Ok(()),
             Some(rest) => {
                 self.clear_recorded(Some(key)).await;
+                if let Some(staged) = staged_key(rest, key, payload) {
+                    self.clear_recorded(Some(&staged)).await;
+                    let record = Record::new(&staged, Mark::of(payload.tag));
+                    let cleared = self.remove(&staged).await.and(rest.find_and_abort(&record).await);
+                    cleared.map_err(self.wording.failed("list and abort uploads of", &staged))?;
+                }
                 match self.scheme {
                     Scheme::Azblob => rest.drop_blocks(key, Mark::of(payload.tag)).await,
                     _ => rest.find_and_abort(&Record::new(key, Mark::of(payload.tag))).await,
@@ -126,6 +133,9 @@ impl Remote {
             if !record.unanswered.is_empty() {
                 rest.find_and_abort(record).await?;
             }
+            if record.staged {
+                self.remove(&record.key).await?;
+            }
             if record.blocks { rest.drop_blocks(&record.key, record.mark).await } else { Ok(()) }
         };
         clear.await.map_err(self.wording.failed("list and abort uploads of", &record.key))
@@ -145,11 +155,11 @@ impl Remote {
 
 /// S3, Google and OSS have these calls in common.
 impl Rest {
-    fn upload(&self, key: &str, id: &str) -> String {
+    pub fn upload(&self, key: &str, id: &str) -> String {
         format!("{}?uploadId={}", self.encoded(key), percent_encode_path(id))
     }
 
-    async fn abort(&self, key: &str, id: &str) -> opendal::Result<()> {
+    pub async fn abort(&self, key: &str, id: &str) -> opendal::Result<()> {
         let upload = self.upload(key, id);
         let answer = retry!(self.call(Method::DELETE, &upload));
         if_found(answer.inspect(|_| tracing::info!(key, "aborted an abandoned multipart upload"))).map(drop)

@@ -16,7 +16,7 @@ use opendal::{
 };
 use parking_lot::Mutex;
 
-use super::{archived, failure::between, region, rest::unexpected, signing::Signing};
+use super::{archived, failure::between, parts::Streamed, region, rest::unexpected, signing::Signing};
 use crate::{address::Scheme, options::Options};
 
 /// A larger body is summed off the async runtime.
@@ -75,8 +75,8 @@ impl Cloud {
             }
             _ => {}
         }
-        // Google's other uploads take a checksum of the whole object.
-        let takes_md5 = self.scheme != Scheme::Gcs || query(request, "partNumber").is_some();
+        // A part comes with its checksum, and Google's other uploads take one of the whole object.
+        let takes_md5 = self.scheme != Scheme::Gcs && request.extensions.get::<Streamed>().is_none();
         if request.method == Method::PUT && self.sends_md5 && takes_md5 && !is_copy(request) {
             let body = body.clone();
             let sum = if body.len() <= QUICK_SUM {
@@ -155,7 +155,9 @@ pub(super) fn error_code<'a>(answer: &'a response::Parts, body: &'a str) -> &'a 
 
 /// In OpenDAL's words, which `failure` reads.
 pub(super) fn refused(kind: ErrorKind, answer: response::Parts, body: &str) -> Error {
-    with_error_response_context(Error::new(kind, format!("code: {:?}", error_code(&answer, body))), answer)
+    let message = between(body, "<Message>", "</Message>").and_then(|text| text.lines().next()).unwrap_or_default();
+    let words = format!("code: {:?}, message: {message:?}", error_code(&answer, body));
+    with_error_response_context(Error::new(kind, words), answer)
 }
 
 pub(super) fn whole(body: Buffer) -> HttpBody {

@@ -153,7 +153,7 @@ impl Remote {
         result
     }
 
-    async fn expect(&self, object: &Object) -> Result<()> {
+    pub(super) async fn expect(&self, object: &Object) -> Result<()> {
         let is_there = self.stat(&object.key).await?.is_some_and(|now| same_version(&now, object));
         if is_there { Ok(()) } else { Err(Error::changed(&object.key)) }
     }

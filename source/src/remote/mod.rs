@@ -14,6 +14,7 @@ mod failure;
 mod hedge;
 mod list;
 mod pages;
+mod parts;
 mod progress;
 mod read;
 mod region;
@@ -40,6 +41,7 @@ use self::{
     cloud::{Cloud, CloudHandle},
     failure::Wording,
     hedge::{Hedge, Step},
+    parts::{Parts, Streams},
     progress::Records,
     relay::Relay,
     rest::{Rest, if_found},
@@ -59,7 +61,8 @@ use crate::{
 
 /// Transfers that run at once until their speed is known.
 pub(crate) const FIRST_DOWNLOADS: usize = 16;
-const FIRST_UPLOADS: usize = 32;
+/// `parts` paces the start of uploads itself.
+const FIRST_UPLOADS: usize = 160;
 
 pub(crate) struct Remote {
     scheme: Scheme,
@@ -74,6 +77,7 @@ pub(crate) struct Remote {
     /// For a bucket.
     rest: Option<Arc<Rest>>,
     s3: Option<Arc<S3>>,
+    parts: Parts,
     records: OnceLock<Records>,
     /// Held while the records are gone through.
     clearing: tokio::sync::Mutex<()>,
@@ -106,7 +110,7 @@ impl Remote {
         let (inner, relay) = (transport.clone(), Arc::new(Relay::new(scheme != Scheme::Http)));
         let http = network(match scheme {
             Scheme::Http => HttpTransporter::new(Web { inner, relay: relay.clone() }),
-            _ => HttpTransporter::new(inner),
+            _ => HttpTransporter::new(Streams(inner)),
         });
         let wording = Wording {
             scheme,
@@ -132,6 +136,7 @@ impl Remote {
         // Amazon's directory buckets list and copy by other rules, which OpenDAL knows.
         let is_plain_s3 = scheme == Scheme::S3 && !address.bucket.ends_with("--x-s3");
         let s3 = rest.clone().filter(|_| is_plain_s3).map(|rest| Arc::new(S3::new(rest, &options, hedge.clone())));
+        let parts = Parts::new(scheme, &options, transport.uploads.clone());
         let (root, records, clearing) = (address.root, OnceLock::new(), Default::default());
         Ok(Self {
             scheme,
@@ -144,6 +149,7 @@ impl Remote {
             hedge,
             rest,
             s3,
+            parts,
             records,
             clearing,
             uncopied_from: u64::MAX.into(),

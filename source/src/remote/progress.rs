@@ -38,15 +38,26 @@ pub(super) struct Record {
     pub unanswered: Vec<i64>,
     /// Blocks were sent to Azure.
     pub blocks: bool,
+    /// The key is a hidden one, whose object is to go.
+    #[serde(default)]
+    pub staged: bool,
 }
 
 impl Record {
     pub fn new(key: &str, mark: Mark) -> Self {
-        Self { version: VERSION, key: key.into(), mark, ids: Vec::new(), unanswered: Vec::new(), blocks: false }
+        Self {
+            version: VERSION,
+            key: key.into(),
+            mark,
+            ids: Vec::new(),
+            unanswered: Vec::new(),
+            blocks: false,
+            staged: false,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.ids.is_empty() && self.unanswered.is_empty() && !self.blocks
+        self.ids.is_empty() && self.unanswered.is_empty() && !self.blocks && !self.staged
     }
 }
 
@@ -114,8 +125,8 @@ pub(super) struct Progress {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Begun {
-    upload_id: String,
+pub(super) struct Begun {
+    pub upload_id: String,
 }
 
 impl Progress {
@@ -130,6 +141,10 @@ impl Progress {
 
     pub async fn begin_blocks(&self) {
         self.change(|record| record.blocks = true).await;
+    }
+
+    pub async fn begin_staging(&self) {
+        self.change(|record| record.staged = true).await;
     }
 
     pub async fn end(&self) -> (Record, Option<Held>) {

@@ -22,10 +22,10 @@ const GOOGLE_ENDPOINT: &str = "https://storage.googleapis.com";
 const AZURE_VERSION: &str = "2022-11-02";
 
 pub(super) struct Rest {
-    scheme: Scheme,
+    pub scheme: Scheme,
     pub cloud: Arc<Cloud>,
     service: Servicer,
-    context: OperationContext,
+    pub context: OperationContext,
     pub bucket: String,
     /// Empty, or with a final slash.
     pub root: String,
@@ -107,6 +107,18 @@ impl Rest {
         headers: &HeaderMap,
         body: Buffer,
     ) -> Result<Response<Buffer>> {
+        let request = self.request(method, target, headers, body.len() as u64).await?;
+        send(self.context.http_transport(), request, body).await
+    }
+
+    /// For a body of `size` bytes.
+    pub async fn request(
+        &self,
+        method: Method,
+        target: &str,
+        headers: &HeaderMap,
+        size: u64,
+    ) -> Result<request::Parts> {
         let url = self.url().await?.as_str();
         // To Azure, a container's name with a slash after it is a blob's.
         let url =
@@ -115,10 +127,10 @@ impl Rest {
         let (mut request, ()) = request.body(()).map_err(unexpected)?.into_parts();
         request.headers.extend(self.common.clone());
         request.headers.extend(headers.clone());
-        if request.method == Method::PUT {
-            request.headers.insert(header::CONTENT_LENGTH, body.len().into());
+        if matches!(request.method, Method::PUT | Method::POST) {
+            request.headers.insert(header::CONTENT_LENGTH, size.into());
         }
-        send(self.context.http_transport(), request, body).await
+        Ok(request)
     }
 }
 
@@ -136,7 +148,7 @@ pub(super) async fn send(
     let body = String::from_utf8_lossy(&body.to_bytes()).into_owned();
     let (kind, temporary) = match (answer.status.as_u16(), cloud::error_code(&answer, &body)) {
         (429, _) | (_, "SlowDown") => (ErrorKind::RateLimited, true),
-        (499 | 500 | 502..=504, _) | (_, "RequestTimeout") => (ErrorKind::Unexpected, true),
+        (499 | 500 | 502..=504, _) | (_, "RequestTimeout" | "OperationAborted") => (ErrorKind::Unexpected, true),
         (404, _) => (ErrorKind::NotFound, false),
         (409, "BlobAlreadyExists") => (ErrorKind::AlreadyExists, false),
         _ => (ErrorKind::Unexpected, false),

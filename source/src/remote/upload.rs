@@ -1,4 +1,4 @@
-//! Sending an object to a server, in parts if it is large, within a bound on memory.
+//! Sending an object to a server, within a bound on memory. A large one for a bucket goes on to `parts`.
 
 use std::{
     collections::HashMap,
@@ -8,28 +8,27 @@ use std::{
 use bytes::{Bytes, BytesMut};
 use crc_fast::{CrcAlgorithm, Digest};
 use futures::TryStreamExt;
-use http::{HeaderName, Method, header};
+use http::{Method, header};
 use larder_protocol::memory::Buffers;
 use opendal::{
-    Buffer, HttpTransporter, MetadataBuilder, OperationContext,
+    Buffer, HttpTransporter, Metadata, MetadataBuilder, OperationContext,
     options::WriteOptions,
     raw::{OpRename, OpWrite, Service, build_header_value, oio, oio::Write},
 };
 use parking_lot::Mutex;
 use reqsign_core::hash::base64_encode;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     Remote,
     change::{Precondition, TAG_KEY},
     cloud::{editing, query},
-    rest::unexpected,
     retry::retry,
     transport::Streaming,
 };
 use crate::{
-    Error, Result,
+    ByteStream, Error, Result,
     address::Scheme,
     attempt::{Attempt, Body, Condition, Occupant, wrong_size},
     names,
@@ -40,12 +39,18 @@ pub(super) const MIB: u64 = 1 << 20;
 pub(super) const PART: u64 = 8 * MIB;
 pub(super) const MAX_PARTS: u64 = 10_000;
 const MAX_PART: u64 = 4000 * MIB;
+/// Of those that OpenDAL sends, to HDFS.
 const PARALLEL_PARTS: u64 = 6;
 /// Beside the parts in flight, one is being filled, and OpenDAL holds one back in case it is the last.
 const WAITING_PARTS: u64 = 2;
 
 /// In MiB, for all uploads of the process. Those under 1 MiB take none, so they never wait behind a large one.
 static MEMORY: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new((Buffers::Uploads.size() / MIB) as usize));
+
+/// Waits only for other uploads. More than the whole budget takes just that.
+pub(super) async fn reserve(bytes: u64) -> Option<SemaphorePermit<'static>> {
+    MEMORY.acquire_many(bytes.min(Buffers::Uploads.size()).div_ceil(MIB) as u32).await.ok()
+}
 
 /// How far the parts of an upload fall short of a whole number of MiB. It follows from the upload's tag, so any node
 /// can tell that upload from another tool's by the sizes of its parts, which is all that a server shows of one.
@@ -91,6 +96,46 @@ impl Plan {
     }
 }
 
+fn plan(key: &str, payload: &Body<'_>) -> Result<Plan> {
+    let too_large = || Error::TooLarge(format!("{key:?} is too large for the source; split it"));
+    Plan::new(payload.size, Mark::of(payload.tag), Buffers::Uploads.size()).ok_or_else(too_large)
+}
+
+pub(super) fn part_size(key: &str, payload: &Body<'_>) -> Result<u64> {
+    Ok(plan(key, payload)?.part)
+}
+
+/// Cuts a payload into parts in memory.
+pub(super) struct Cutter {
+    chunks: ByteStream<Error>,
+    spare: Bytes,
+    key: String,
+}
+
+impl Cutter {
+    pub fn new(key: &str, payload: &Body<'_>) -> Self {
+        Self { chunks: payload.checked(key), spare: Bytes::new(), key: key.into() }
+    }
+
+    pub async fn next(&mut self, length: u64) -> Result<Bytes> {
+        let length = length as usize;
+        let mut buffer = BytesMut::with_capacity(length);
+        while buffer.len() < length {
+            if self.spare.is_empty() {
+                self.spare = self.chunks.try_next().await?.ok_or_else(|| wrong_size(&self.key))?;
+            }
+            buffer.extend_from_slice(&self.spare.split_to(self.spare.len().min(length - buffer.len())));
+        }
+        Ok(buffer.freeze())
+    }
+
+    /// The payload may yet end in an error, and then must not be committed.
+    pub async fn end(mut self) -> Result<()> {
+        while self.chunks.try_next().await?.is_some() {}
+        Ok(())
+    }
+}
+
 /// Aborts the upload if it is dropped unfinished, so that a cancelled one leaves no parts behind.
 struct Unfinished(Option<oio::Writer>);
 
@@ -104,7 +149,7 @@ impl Drop for Unfinished {
 
 async fn abort(mut writer: oio::Writer) {
     if let Err(error) = retry!(writer.abort()) {
-        tracing::debug!(kind = %error.kind(), "an upload could not be aborted; its record will see to that");
+        tracing::debug!(kind = %error.kind(), "an upload could not be aborted");
     }
 }
 
@@ -114,10 +159,13 @@ impl Remote {
         if self.scheme == Scheme::Webdav {
             return self.put_and_move(key, condition, payload).await;
         }
-        let too_large = || Error::TooLarge(format!("{key:?} is too large for the source; split it"));
-        let mark = Mark::of(payload.tag);
-        let plan = Plan::new(payload.size, mark, Buffers::Uploads.size()).ok_or_else(too_large)?;
-        let _memory = MEMORY.acquire_many(plan.memory_mib as u32).await;
+        if let Some(rest) = self.rest.as_ref().filter(|_| payload.size > PART)
+            && let Some(attempt) = Box::pin(self.put_in_parts(rest, (key, condition), checked, payload)).await?
+        {
+            return Ok(attempt);
+        }
+        let plan = plan(key, payload)?;
+        let _memory = reserve(plan.memory_mib * MIB).await;
 
         let can = self.service.capability();
         let precondition = Precondition::new(
@@ -139,16 +187,10 @@ impl Remote {
             concurrent: plan.parallel as usize,
             ..Default::default()
         };
-        let (progress, sum) = (self.progress(key, mark), Arc::default());
-        let context = match self.scheme {
-            Scheme::Gcs => with_google_checksum(&progress.context(), &sum),
-            Scheme::Oss if tagged => with_oss_tag(&progress.context(), payload.tag),
-            _ => progress.context(),
-        };
+        let sum = Arc::default();
+        let context =
+            if self.scheme == Scheme::Gcs { with_google_checksum(&self.context, &sum) } else { self.context.clone() };
         let writer = self.writer(&context, key, options).map_err(self.wording.failed("write", key))?;
-        if self.scheme == Scheme::Azblob && payload.size > PART {
-            progress.begin_blocks().await;
-        }
         let (mut upload, sum) = (Unfinished(None), Some(&*sum).filter(|_| self.scheme == Scheme::Gcs));
         let writer = upload.0.insert(writer);
         let sent = async {
@@ -165,10 +207,19 @@ impl Remote {
             // In a task, so that it outlives a cancellation.
             tokio::spawn(abort(writer)).await.map_err(|error| Error::Failed(error.to_string()))?;
         }
-        self.clean_up_after(&progress, matches!(sent, Ok(Ok(_)))).await;
-        match sent? {
+        self.confirm(key, payload, sent?).await
+    }
+
+    /// What came of an upload that got this answer.
+    pub(super) async fn confirm(
+        &self,
+        key: &str,
+        payload: &Body<'_>,
+        answer: opendal::Result<Metadata>,
+    ) -> Result<Attempt> {
+        match answer {
             // Their answers have nothing that tells the new object from an old one of its size, or from a proxy's page.
-            Ok(_) if tagged && matches!(self.scheme, Scheme::Azblob | Scheme::Oss) => {
+            Ok(_) if !payload.tag.is_empty() && matches!(self.scheme, Scheme::Azblob | Scheme::Oss) => {
                 Ok(match self.occupant(key).await? {
                     Occupant::File { object, tag: Some(tag) } if tag == payload.tag && object.size == payload.size => {
                         Attempt::Stored(object)
@@ -182,6 +233,10 @@ impl Remote {
 
     fn writer(&self, context: &OperationContext, key: &str, options: WriteOptions) -> opendal::Result<oio::Writer> {
         self.service.write(context, key, OpWrite::from_options(&self.service.capability(), options)?.0)
+    }
+
+    pub(super) async fn write_empty(&self, key: &str) -> opendal::Result<Metadata> {
+        self.writer(&self.context, key, WriteOptions::default())?.close().await
     }
 
     /// WebDAV has neither parts nor a promise that a broken PUT changes nothing.
@@ -217,18 +272,6 @@ impl Remote {
     }
 }
 
-/// OpenDAL leaves the metadata out where an upload in parts begins.
-fn with_oss_tag(context: &OperationContext, tag: &str) -> OperationContext {
-    let tag = tag.to_owned();
-    editing(context, move |request| {
-        if request.method == Method::POST && query(request, "uploads").is_some() {
-            let name = HeaderName::try_from(format!("x-oss-meta-{TAG_KEY}")).map_err(unexpected)?;
-            request.headers.insert(name, build_header_value(&tag)?);
-        }
-        Ok(())
-    })
-}
-
 /// Google checks a whole object against the CRC32C that comes with its last request.
 fn with_google_checksum(context: &OperationContext, sum: &Arc<OnceLock<u32>>) -> OperationContext {
     let sum = sum.clone();
@@ -255,26 +298,19 @@ async fn send(
     part: u64,
     sum: Option<&OnceLock<u32>>,
 ) -> Result<opendal::Result<()>> {
-    let (mut chunks, mut spare, mut left) = (payload.checked(key), Bytes::new(), payload.size);
+    let (mut cutter, mut left) = (Cutter::new(key, payload), payload.size);
     let mut summing = sum.map(|sum| (sum, Digest::new(CrcAlgorithm::Crc32Iscsi)));
     while left > 0 {
-        let length = part.min(left) as usize;
-        let mut buffer = BytesMut::with_capacity(length);
-        while buffer.len() < length {
-            if spare.is_empty() {
-                spare = chunks.try_next().await?.ok_or_else(|| wrong_size(key))?;
-            }
-            buffer.extend_from_slice(&spare.split_to(spare.len().min(length - buffer.len())));
-        }
+        let length = part.min(left);
+        let buffer = cutter.next(length).await?;
         summing.iter_mut().for_each(|(_, digest)| digest.update(&buffer));
-        let buffer = Buffer::from(buffer.freeze());
+        let buffer = Buffer::from(buffer);
         if let Err(error) = retry!(writer.write(buffer.clone())) {
             return Ok(Err(error));
         }
-        left -= length as u64;
+        left -= length;
     }
-    // The payload may yet end in an error, and then must not be committed.
-    while chunks.try_next().await?.is_some() {}
+    cutter.end().await?;
     if let Some((sum, digest)) = summing {
         sum.get_or_init(|| digest.finalize() as u32);
     }

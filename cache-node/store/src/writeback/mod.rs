@@ -4,6 +4,7 @@ mod change;
 mod lost;
 mod seal;
 mod start;
+mod unchanged;
 mod versions;
 
 use std::{

@@ -4,6 +4,7 @@ mod bad_answers;
 mod clouds;
 mod contract;
 mod lost_replies;
+mod parts;
 mod s3;
 mod server;
 mod strict;

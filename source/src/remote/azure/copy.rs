@@ -55,7 +55,7 @@ impl Rest {
         }
     }
 
-    async fn copy_block(&self, from: &Object, range: std::ops::Range<u64>, key: &str, id: &str) -> Result<()> {
+    pub async fn copy_block(&self, from: &Object, range: std::ops::Range<u64>, key: &str, id: &str) -> Result<()> {
         let blob = self.encoded(&from.key);
         let (query, token) = self.cloud.signing.permit_copy(&format!("{}/{blob}", self.bucket)).await?;
         let query = query.map(|query| format!("?{query}")).unwrap_or_default();
@@ -69,8 +69,15 @@ impl Rest {
         self.call_with(Method::PUT, &target, &source, Buffer::new()).await.map(drop)
     }
 
-    async fn commit(&self, key: &str, ids: &[String], original: &HeaderMap, condition: &Condition) -> Result<Metadata> {
-        let mut headers = HeaderMap::new();
+    /// The blob gets the metadata and properties that are among the headers `original`.
+    pub async fn commit(
+        &self,
+        key: &str,
+        ids: &[String],
+        original: &HeaderMap,
+        condition: &Condition,
+    ) -> Result<Metadata> {
+        let mut headers = self.encryption.clone();
         for (name, value) in original {
             if name.as_str().starts_with("x-ms-meta-") {
                 headers.insert(name, value.clone());

@@ -219,3 +219,8 @@ async fn a_proxys_page_is_not_taken_for_azures_answer_to_a_copy() {
     stored(source.copy(&new, &target("a", Some(&old)), false).await);
     assert_eq!(contents(&source, "a").await, b"new");
 }
+
+#[tokio::test]
+async fn azure_copies_unchanged_blocks() {
+    parts::unchanged_parts_are_copied(&Account::new("edit", Azure::default()).source()).await;
+}

@@ -68,3 +68,9 @@ async fn a_long_upload_to_oss_is_confirmed_without_a_download() {
     create(&source(&strict, "oss-long", &[("region", REGION)]), "a", &pattern(1, LARGE)).await;
     assert_eq!(strict.proxy.count(larder_e2e::Kind::Get), 0);
 }
+
+#[tokio::test]
+async fn oss_copies_unchanged_parts() {
+    let (_bucket, strict) = (Bucket::new("oss-edit"), Strict::start(Oss { port: SEAWEEDFS }));
+    parts::unchanged_parts_are_copied(&source(&strict, "oss-edit", &[("region", REGION)])).await;
+}

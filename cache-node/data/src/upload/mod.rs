@@ -1,5 +1,7 @@
 //! Carries out the master's tasks, each one step towards making the source match the namespace.
 
+mod ranges;
+
 use std::sync::{
     Arc,
     atomic::{AtomicBool, Ordering::Relaxed},
@@ -15,6 +17,9 @@ use larder_protocol::{
 use larder_source::{Payload, Written};
 
 use crate::{Cause, Data, Error, FileRef, Origin, Placement, Result, because};
+
+/// No source takes a smaller file in parts.
+const IN_PARTS: u64 = 5 << 20;
 
 /// Safe to cancel, and to run twice.
 pub async fn perform(task: Task, origin: Arc<dyn Origin>, data: Arc<Data>) -> Outcome {
@@ -77,7 +82,11 @@ async fn put(task: PutTask, repeat: bool, origin: &Arc<dyn Origin>, data: &Arc<D
             None => data.stream(file.clone()).inspect_err(move |_| unreadable.store(true, Relaxed)).err_into().boxed(),
         }
     };
-    let written = origin.source()?.put(&given(task.target)?, &Payload { size, tag: &tag, open: &open }, repeat).await;
+    let ranges =
+        if size > IN_PARTS && loss.is_none() { Some(data.ranges(&file, unreadable.clone()).await?) } else { None };
+    let payload = Payload { size, tag: &tag, open: &open };
+    let written = origin.source()?.put_ranges(&given(task.target)?, &payload, ranges.as_ref(), repeat).await;
+    let copied = ranges.map_or(0, |ranges| ranges.copied.into_inner());
     let unreadable = unreadable.load(Relaxed) && written.is_err();
     // A conflict copy must be whole.
     if held && loss.is_none() && (unreadable || matches!(written, Ok(Written::Conflict))) {
@@ -86,7 +95,7 @@ async fn put(task: PutTask, repeat: bool, origin: &Arc<dyn Origin>, data: &Arc<D
     if let Some(loss) = loss.filter(|_| !matches!(written, Ok(Written::Stored(_)))) {
         report(&file, loss).await?;
     }
-    Ok(count(origin, written?, size))
+    Ok(count(origin, written?, size - copied))
 }
 
 /// Fails unless the task should end as it would have without the report.
