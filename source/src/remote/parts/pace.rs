@@ -14,10 +14,10 @@ use crate::{Concurrency, Slot, remote::upload::MIB};
 
 const FEW: usize = 6;
 /// More than the buffers of a socket and of the HTTP client hold, so some of it has really left.
-pub(super) const BEYOND_BUFFERS: u64 = 5 * MIB;
+pub(super) const BEYOND_BUFFERS: u64 = 5 * MIB + MIB / 4;
 /// The parts that are added for one that got that far within `QUICK`. At worst they stay ahead of their deadlines.
 const STEP: usize = 5;
-const QUICK: Duration = Duration::from_millis(2500);
+const QUICK: Duration = Duration::from_millis(2200);
 /// Bytes a second. A part that is slower takes its place away, and one that is twice as fast adds another.
 const SLOW: f64 = 500e3;
 
