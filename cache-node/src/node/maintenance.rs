@@ -16,6 +16,7 @@ use super::CacheNode;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const CHECK_EVERY: Duration = Duration::from_secs(60);
+const LAST_CHECK: Duration = Duration::from_secs(2);
 const BATCH: usize = 1000;
 
 impl CacheNode {
@@ -59,6 +60,15 @@ impl CacheNode {
             if let Err(error) = self.check_once(&mut told).await {
                 tracing::debug!(%error, "can't check dirty data with the master");
             }
+        }
+    }
+
+    /// The statuses of the last uploads may still be on their way, and `larder recover` would take those files for unsent.
+    pub(super) async fn check_before_stop(&self) {
+        let mut told: HashSet<_> = self.data.dirty().into_iter().map(|(_, id, _)| id).collect();
+        if *self.recovered.borrow() && !told.is_empty() {
+            // The next start makes up for a failure.
+            let _ = timeout(LAST_CHECK, self.check_once(&mut told)).await;
         }
     }
 

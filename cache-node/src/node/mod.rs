@@ -195,6 +195,9 @@ impl CacheNode {
     }
 
     pub async fn close(&self, restarting: bool) {
+        if !restarting {
+            self.check_before_stop().await;
+        }
         let request = pb::CloseSessionRequest { session: self.session.id(), restarting };
         if request.session != 0
             && let Err(error) = self.session.masters.call(Duration::from_secs(1), rpc!(close_session, request)).await

@@ -17,6 +17,7 @@ mod formats;
 mod freshness;
 mod full_disk;
 mod kernels;
+mod large_edits;
 mod leases;
 mod limits;
 mod loading;

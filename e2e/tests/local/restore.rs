@@ -170,6 +170,6 @@ fn what_a_restored_master_does_not_know_makes_way_for_new_writes() {
     mount.stop();
     run(mount.larder().arg("recover").arg(mount.cache_dir()).arg(mount.scratch("out"))).text();
     let copy = sh(&mount.scratch("out"), "find \"$PWD\" -type f");
-    assert!(copy.ends_with("/forgotten\n"), "{copy}");
+    assert!(copy.ends_with("/forgotten\n") && copy.lines().count() == 1, "{copy}");
     assert_same(&fs::read(copy.trim()).unwrap(), &pattern(1, 10 * MIB), "the copy");
 }
