@@ -53,19 +53,19 @@ async fn what_was_read_ahead_is_served_from_memory_and_is_not_kept_there_for_an_
     let world = World::new();
     let (content, bytes) = world.object(1, 40 * MIB).await;
     let node = world.node("a", 64 * MIB).await;
-    let (reader, mut from_memory) = (node.data.reader(node.file(&content)), 0);
-    for offset in (0..20).map(|at| at * (MIB + 5)) {
-        let held = reader.read_held(offset, MIB as u32 + 5);
-        from_memory += u32::from(held.is_some());
-        let read = match held {
-            Some(pieces) => pieces.concat(),
-            None => reader.read(offset, MIB as u32 + 5).await.unwrap().into(),
-        };
+    let reader = node.data.reader(node.file(&content));
+    reader.read(0, MIB as u32).await.unwrap();
+    let mut held = None;
+    eventually("the next blocks wait in memory", || {
+        held = reader.read_held(MIB + 7, 300_000);
+        held.is_some()
+    })
+    .await;
+    assert_same(&held.unwrap().concat(), &bytes[MIB as usize + 7..][..300_000]);
+    for offset in (1..20).map(|at| at * (MIB + 5)) {
+        let read = reader.read(offset, MIB as u32 + 5).await.unwrap();
         assert_same(&read, &bytes[offset as usize..][..MIB as usize + 5]);
-        // As a reader that is slower than the source.
-        tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    assert!(from_memory > 0);
     eventually("the budget is returned", || node.has_whole(&content) && node.data.in_flight.budget.used() == 0).await;
     assert_same(&reader.read(30 * MIB, 9).await.unwrap(), &bytes[30 * MIB as usize..][..9]);
     assert_eq!(node.downloaded(), content.size);
