@@ -3,6 +3,7 @@
 mod absence;
 mod client;
 mod coherence;
+mod delegation;
 mod discard;
 mod failure;
 mod kernel;

@@ -52,6 +52,7 @@ async fn a_lost_node_leaves_the_version_that_it_had_finished() {
     a.write_at(open, Some(0), b"stump").await.unwrap();
     a.unlock(open).await.unwrap();
     a.open("_SUCCESS", libc::O_WRONLY | libc::O_CREAT).await.unwrap();
+    b.stat("_SUCCESS").await.unwrap();
     rig.crash(0).await;
 
     assert_eq!(b.read("f").await.unwrap(), b"stump");

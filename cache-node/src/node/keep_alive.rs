@@ -7,7 +7,7 @@ use larder_protocol::{
     Error, Ino, Result,
     pb::{self, TokenKind, event::Kind, master_client::MasterClient},
 };
-use larder_vfs::{rpc, session::Answer};
+use larder_vfs::{deferred::Carry, rpc, session::Answer};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
@@ -52,7 +52,9 @@ impl CacheNode {
         if !*self.recovered.borrow() {
             writing.extend(self.data.unpublished().iter().map(|left| left.label.ino));
         }
+        let delegations = self.shared.deferred.state().places().map(|(_, directory)| directory).collect();
         let request = pb::OpenSessionRequest {
+            delegations,
             member: Some(pb::Member { capacity: self.data.space().0, ..self.member.clone() }),
             directories: volumes.iter().flat_map(|volume| volume.names.cache().fence()).collect(),
             // Until then the kernel may have names that only the last process knew of.
@@ -178,14 +180,38 @@ impl CacheNode {
         if token.kind() == TokenKind::Locks {
             return self.locks.recall(token, |released| self.release(vec![released])).await;
         }
-        self.session.note_recall(token.grant);
+        let is_delegation = token.kind() == TokenKind::Delegation;
+        match is_delegation {
+            true => self.shared.deferred.state().stop(|_, directory| directory == token.ino),
+            false => self.session.note_recall(token.grant),
+        }
         let _ = timeout(self.session.grace, self.until_recovered()).await;
         let release = self.release(vec![pb::Released { token: Some(token), ..Default::default() }]);
+        if is_delegation {
+            // Otherwise the sweep goes on trying, until the master ends the delegation by itself.
+            if self.send_deferred(|directory| directory == token.ino).await {
+                release.await;
+            }
+            return;
+        }
         let open = self.open_volumes().into_iter().find_map(|volume| Some((volume.files.current(token.ino)?, volume)));
         match open {
             Some((file, volume)) => volume.yield_token(&file, release).await,
             None => release.await,
         }
+    }
+
+    /// Sends the deferred files of each volume that has one in such a directory. Says whether none is left there.
+    pub(super) async fn send_deferred(&self, pick: impl Fn(Ino) -> bool) -> bool {
+        for volume in self.open_volumes() {
+            let is_picked = |(id, directory): (&str, Ino)| id == volume.id && pick(directory);
+            if self.shared.deferred.state().places().any(is_picked)
+                && let Err(error) = volume.names.send_deferred(Carry::All).await
+            {
+                tracing::warn!(volume = volume.id, %error, "can't tell the master of new files yet");
+            }
+        }
+        !self.shared.deferred.state().places().any(|(_, directory)| pick(directory))
     }
 
     pub(super) async fn release(&self, tokens: Vec<pb::Released>) {

@@ -25,7 +25,9 @@ impl CacheNode {
         loop {
             sleep(SWEEP_EVERY).await;
             let mut idle = self.locks.sweep();
+            idle.extend(self.shared.deferred.sweep(self.session.id()));
             for volume in self.open_volumes() {
+                volume.names.send_due();
                 volume.frontends.each(|frontend| frontend.sweep());
                 idle.extend(volume.sweep().await);
             }
@@ -35,10 +37,11 @@ impl CacheNode {
         }
     }
 
-    /// Opens the volumes that have unpublished writes, which takes those up.
+    /// Opens the volumes that have unpublished writes or deferred files, which takes those up.
     async fn recover(&self) {
         let _ = self.cluster.subscribe().wait_for(|cluster| !cluster.is_empty()).await;
-        let volumes: BTreeSet<_> = self.data.unpublished().into_iter().map(|left| left.label.volume).collect();
+        let mut volumes: BTreeSet<_> = self.data.unpublished().into_iter().map(|left| left.label.volume).collect();
+        volumes.extend(self.shared.deferred.state().places().map(|(volume, _)| volume.to_owned()));
         let open = |id: String| async move {
             if let Err(error) = self.volume(&id).await {
                 tracing::warn!(volume = id, %error, "unpublished writes are kept; `larder recover` copies them out");
@@ -75,8 +78,9 @@ impl CacheNode {
     /// `told` has the versions that users have heard are unknown to the master.
     async fn check_once(&self, told: &mut HashSet<ContentId>) -> Result<()> {
         let cluster = self.cluster.borrow().clone();
+        let is_sent = |(label, ..): &(Label, _, _)| self.shared.deferred.state().file(label.ino).is_none();
         let (dirty, foreign): (Vec<_>, Vec<_>) =
-            self.data.dirty().into_iter().partition(|(label, ..)| label.cluster == cluster);
+            self.data.dirty().into_iter().filter(is_sent).partition(|(label, ..)| label.cluster == cluster);
         let (mut unknown, mut news) = (HashSet::new(), HashMap::<_, Vec<_>>::new());
         for batch in dirty.chunks(BATCH) {
             let content = |(label, id, _): &(Label, _, _)| pb::ContentRef {
@@ -91,6 +95,7 @@ impl CacheNode {
                 return Ok(());
             }
             let mut statuses = HashMap::<_, Vec<_>>::new();
+            let may_be_copy = |label: &Label| !self.member.address.is_empty() && reply.reserved.contains(&label.ino);
             for ((label, id, age), status) in batch.iter().zip(&reply.fates) {
                 // A copy arrives before its publication, and an unlinked file may be about to get its descriptors back.
                 match ContentStatus::try_from(*status) {
@@ -98,6 +103,7 @@ impl CacheNode {
                     Ok(status @ (ContentStatus::Clean | ContentStatus::Gone | ContentStatus::Lost)) => {
                         statuses.entry(&label.volume).or_default().push((*id, status))
                     }
+                    Ok(ContentStatus::Unknown) if *age < self.session.grace && may_be_copy(label) => {}
                     // What is still open is published again.
                     Ok(ContentStatus::Unknown) if !self.is_in_use(label) => {
                         unknown.insert(*id);

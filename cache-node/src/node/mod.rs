@@ -31,6 +31,7 @@ use larder_protocol::{
     policy::{Medium, Tier},
 };
 use larder_vfs::{
+    deferred::Deferred,
     locks::Locks,
     rpc,
     session::Session,
@@ -153,8 +154,13 @@ impl CacheNode {
         let session = Arc::new(Session::new(masters, config.grace_period));
         let first_disk = config.tiers.iter().find(|tier| tier.medium != Medium::Memory);
         let upload_records = first_disk.map(|tier| tier.path.join("uploads"));
+        let deferred = match first_disk {
+            Some(tier) => Arc::new(Deferred::open(tier.path.join("deferred")).await),
+            None => Arc::default(),
+        };
+        let names = Arc::default();
         Ok(Arc::new(Self {
-            shared: Shared { session: session.clone(), data: data.clone(), names: Arc::default(), upload_records },
+            shared: Shared { session: session.clone(), data: data.clone(), names, deferred, upload_records },
             locks: Arc::new(Locks::new(member.id.clone())),
             session,
             data,
@@ -195,10 +201,12 @@ impl CacheNode {
     }
 
     pub async fn close(&self, restarting: bool) {
+        // The journal has what is left.
+        let has_deferred = tokio::time::timeout(Duration::from_secs(2), self.send_deferred(|_| true)).await != Ok(true);
         if !restarting {
             self.check_before_stop().await;
         }
-        let request = pb::CloseSessionRequest { session: self.session.id(), restarting };
+        let request = pb::CloseSessionRequest { session: self.session.id(), restarting, has_deferred };
         if request.session != 0
             && let Err(error) = self.session.masters.call(Duration::from_secs(1), rpc!(close_session, request)).await
         {
@@ -246,6 +254,7 @@ impl CacheNode {
             Ok(true) => {}
             Ok(false) => {
                 self.volumes.lock().remove(&id);
+                self.shared.deferred.state().forget(&id);
                 volume.files.abandon();
             }
             Err(error) => tracing::warn!(volume = id, %error, "keeping the last good settings"),

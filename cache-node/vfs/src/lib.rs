@@ -5,6 +5,7 @@
 //! read-only. Data that is not in the source is on disk before a write returns, and only the master's word lets it go.
 
 pub mod commands;
+pub mod deferred;
 mod error;
 pub mod files;
 pub mod frontend;

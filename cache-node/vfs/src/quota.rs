@@ -56,7 +56,7 @@ impl Quota {
         Self { policy, names, known: Mutex::default() }
     }
 
-    fn has_quota(&self) -> bool {
+    pub(crate) fn has_quota(&self) -> bool {
         let settings = self.policy.settings();
         settings.spec.quota.is_some() || settings.described.directory_quotas
     }

@@ -34,6 +34,7 @@ mod restore;
 mod rules;
 mod skip_open;
 mod slow_disk;
+mod small_files;
 mod soak;
 mod sources;
 mod stale_opens;

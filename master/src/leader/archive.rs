@@ -24,7 +24,7 @@ fn outlasts_restore(key: &[u8]) -> bool {
 
 impl Leader {
     pub async fn backup(&self) -> Result<impl Stream<Item = storage::Result<Bytes>> + Send + use<>> {
-        drop(self.lock()?);
+        self.recall_closed_files().await?;
         self.confirm().await?;
         let store = self.replica.store.clone();
         let (_, rows) = blocking(move || store.checkpoint().and_then(|()| store.saved())).await??;

@@ -114,7 +114,7 @@ impl Leader {
     ) -> Result<U> {
         let mut change = self.guard(None);
         loop {
-            {
+            let recalled = {
                 let mut state = self.lock()?;
                 let node = match author {
                     Author::Master => None,
@@ -126,19 +126,34 @@ impl Leader {
                     self.replica.refuse_from(Shortage::Severe)?;
                 }
                 let touched = (&effects.touched.invalidation, &effects.touched.directories);
-                if state.leases.admit(&mut change, touched, node.as_ref(), now()) {
+                let recalled = state.leases.recall_from_others(effects.touched.needed(), node.as_ref(), now());
+                if recalled.is_empty() && state.leases.admit(&mut change, touched, node.as_ref(), now()) {
                     state.apply(&volume, effects);
                     if let Some(change) = change.take() {
                         state.end_change(change);
                     }
                     return Ok(after(&mut state, node.as_ref(), value));
                 }
-            }
+                recalled
+            };
+            self.await_delegations(&recalled).await?;
             // Every holder answers or runs out within a lease, so the deadline only leads to another check.
             let id = *change;
             let clear = |state: &mut State| Ok(id.is_none_or(|id| state.leases.is_clear(id)).then_some(()));
             self.wait(&self.signals.unblocked, self.replica.config.lease, clear).await?;
         }
+    }
+
+    /// Each ends by itself if it is not returned.
+    async fn await_delegations(&self, directories: &[Ino]) -> Result<()> {
+        let ended = |state: &mut State| Ok(directories.iter().all(|it| !state.leases.is_recalled(*it)).then_some(()));
+        self.wait(&self.signals.unblocked, 3 * self.replica.config.lease, ended).await.map(drop)
+    }
+
+    /// Takes in the files that have been closed and are still deferred. Only a node without peers has any.
+    pub(super) async fn recall_closed_files(&self) -> Result<()> {
+        let recalled = self.lock()?.leases.recall_delegations(|member, _| member.address.is_empty(), now());
+        self.await_delegations(&recalled).await
     }
 
     /// A change of the master's own, which needs nothing from the source.
@@ -186,6 +201,10 @@ impl Leader {
                 // Later proposals were planned on top of this one, so the whole state is void.
                 tracing::info!(%error, "giving up the lead");
                 return self.ended.cancel();
+            }
+            // New files must be refused from now on, and a deferred one can't be.
+            if self.replica.refuse_from(Shortage::Mild).is_err() {
+                self.state().leases.recall_delegations(|_, _| true, now());
             }
             self.state().db.retire(last);
             self.committed.send_replace(last);

@@ -7,6 +7,7 @@
 mod archive;
 mod cleanup;
 mod commit;
+mod deferred;
 mod error;
 mod eviction;
 mod loads;

@@ -6,44 +6,13 @@ use larder_protocol::pb::{TokenKind, mutate_request::Change};
 use prost::Message;
 use rustix::io::Errno;
 
-use super::{Author, Error, Leader, Result, State, prelude::*};
+use super::{Author, Error, Leader, Result, State, inodes_of, prelude::*};
 
 const MAX_ENTRIES: usize = 4096;
 const LIST_BYTES: usize = 2 << 20;
 
 fn is_blocked(state: &State, entry: &pb::Entry) -> bool {
     entry.inode.as_ref().is_some_and(|inode| state.leases.is_inode_blocked(inode.ino))
-}
-
-/// Those that names lead to come first.
-fn inodes_of(reply: &pb::MutateReply) -> impl Iterator<Item = &pb::Inode> {
-    reply.names.iter().filter_map(|name| name.entry.as_ref()?.inode.as_ref()).chain(&reply.inodes)
-}
-
-impl State {
-    /// Makes the node a holder of all that the reply tells of, and says whether it may cache that.
-    fn hold_reply(&mut self, node: &NodeId, reply: &pb::MutateReply, change: &Change) -> bool {
-        let mut cachable = true;
-        for name in &reply.names {
-            self.leases.hold(node, name.parent);
-            cachable &= !self.leases.is_name_blocked(name.parent, &name.name);
-        }
-        for inode in inodes_of(reply).filter(|inode| inode.nlink > 0) {
-            cachable &= self.hold_inode(node, inode);
-        }
-        if let (Change::Create(_), Some(made)) = (change, inodes_of(reply).next())
-            && made.is_dir()
-        {
-            self.leases.hold(node, made.ino);
-        }
-        cachable
-    }
-
-    /// Says whether the node may cache it.
-    pub fn hold_inode(&mut self, node: &NodeId, inode: &pb::Inode) -> bool {
-        self.leases.hold(node, if inode.parent == 0 { inode.ino } else { inode.parent });
-        !self.leases.is_inode_blocked(inode.ino)
-    }
 }
 
 impl Leader {
@@ -55,6 +24,7 @@ impl Leader {
             self.freshen_name(&volume, parent, &name).await?;
         }
         let plan = |_: &State, txn: &mut Txn| {
+            txn.effects.touched.read = Some(parent);
             Ok(txn.resolve_shown(parent, &name)?.map(|place| txn.entry(name.clone(), place)).transpose()?)
         };
         let after = |state: &mut State, node: &NodeId, entry: Option<pb::Entry>| {
@@ -90,6 +60,7 @@ impl Leader {
         self.freshen_listing(&volume, directory, optional).await?;
         let limit = if limit == 0 { MAX_ENTRIES } else { MAX_ENTRIES.min(limit as usize) };
         let plan = |_: &State, txn: &mut Txn| {
+            txn.effects.touched.read = Some(directory);
             let partial = txn.directory(directory)?.dir.partial;
             let listable = !txn.volume.source.as_ref().is_ok_and(|source| !source.can_list());
             let children = txn.shown_children(directory, after, limit + 1)?;
@@ -129,6 +100,7 @@ impl Leader {
         };
         let node = self.wait(&self.signals.unblocked, 2 * self.replica.config.lease, recovered).await?;
         let node = node.ok_or(Error::NotReady("the new leader still waits for nodes"))?;
+        let (deferred, displaced) = self.take_deferred(&request).await?;
         self.refuse_archived(&request.volume, change).await?;
         let refusal = self.refusal_of(&request.volume, |txn| txn.rights_for(change)).await;
 
@@ -151,7 +123,10 @@ impl Leader {
         let after = |state: &mut State, node: &NodeId, (mut reply, repeated): (pb::MutateReply, bool)| {
             if !repeated {
                 id.into_iter().for_each(|id| state.answers.advance(node, id));
-                reply.cachable = state.hold_reply(node, &reply, change);
+                reply.cachable = state.hold_reply(node, &reply);
+                let made = inodes_of(&reply).next().filter(|made| made.is_dir() && matches!(change, Change::Create(_)));
+                let made = made.map(|made| made.ino).inspect(|made| state.leases.hold(node, *made));
+                self.delegate(state, node, &request, made, &mut reply);
             }
             reply.pinned.iter().for_each(|ino| state.pins.pin(node, *ino));
             if let Change::Create(pb::Create { writing: true, .. }) = change {
@@ -164,7 +139,7 @@ impl Leader {
         if request.durable {
             self.make_durable().await?;
         }
-        Ok(reply)
+        Ok(pb::MutateReply { deferred, displaced, ..reply })
     }
 
     pub async fn undelete(self: &Arc<Self>, request: pb::UndeleteRequest) -> Result<pb::Empty> {

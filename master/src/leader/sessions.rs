@@ -104,14 +104,17 @@ impl Leader {
         let mut state = self.lock()?;
         let node = state.leases.node(request.session)?;
         state.dispatch.reclaim(&node, &[]);
+        if !request.has_deferred {
+            state.leases.end_delegations(&node);
+        }
         if request.restarting {
             state.leases.await_restart(&node, now());
         } else {
             state.leases.close(&node);
             state.forget_node(&node);
             state.announce_members();
-            self.signals.unblocked.notify_waiters();
         }
+        self.signals.unblocked.notify_waiters();
         Ok(pb::Empty {})
     }
 
@@ -120,6 +123,9 @@ impl Leader {
             tokio::time::sleep(self.replica.config.lease / 100).await;
             let Ok(mut state) = self.lock() else { continue };
             state.send_members();
+            if state.leases.expire_delegations(now()) {
+                self.signals.unblocked.notify_waiters();
+            }
             let expired = state.leases.expire(now());
             for (node, gone) in &expired {
                 tracing::warn!(%node, "a node's lease has ended");
@@ -137,9 +143,12 @@ impl Leader {
 
     pub async fn acquire(&self, request: pb::AcquireRequest) -> Result<pb::AcquireReply> {
         let (ino, kind) = (request.ino, request.kind());
-        if kind == TokenKind::Write {
-            self.refusal_of(&request.volume, |txn| txn.rights_to_write(ino)).await.map_or(Ok(()), Err)?;
-        }
+        let refusal = match kind {
+            TokenKind::Write => self.refusal_of(&request.volume, |txn| txn.rights_to_write(ino)).await,
+            TokenKind::Locks => None,
+            TokenKind::Delegation => Some(Error::Invalid("a delegation comes only with a Create".into())),
+        };
+        refusal.map_or(Ok(()), Err)?;
         let number = self.lock()?.tokens.join(ino, kind);
         // It leaves the line however the call ends.
         scopeguard::defer! {
@@ -165,7 +174,12 @@ impl Leader {
     pub async fn release(&self, request: pb::ReleaseRequest) -> Result<pb::Empty> {
         let mut state = self.lock()?;
         let node = state.leases.node(request.session)?;
-        request.tokens.iter().for_each(|released| state.tokens.release(&node, released));
+        for released in &request.tokens {
+            match released.token.filter(|token| token.kind() == TokenKind::Delegation) {
+                Some(token) => state.leases.return_delegation(&node, token, now()),
+                None => state.tokens.release(&node, released),
+            }
+        }
         self.signals.unblocked.notify_waiters();
         Ok(pb::Empty {})
     }

@@ -215,7 +215,8 @@ impl Leader {
         Ok(pb::Empty {})
     }
 
-    pub fn status(&self, _: pb::StatusRequest) -> Result<pb::StatusReply> {
+    pub async fn status(&self, _: pb::StatusRequest) -> Result<pb::StatusReply> {
+        self.recall_closed_files().await?;
         let state = self.lock()?;
         Ok(pb::StatusReply {
             cluster: state.cluster().id.clone(),

@@ -5,6 +5,7 @@
 //! lease after the oldest event that its node has not acknowledged, so that is the longest wait.
 
 mod change;
+mod delegation;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -40,14 +41,15 @@ pub struct Leases {
     holders: HashMap<Ino, Vec<NodeId>>,
     changes: HashMap<ChangeId, change::Change>,
     last_change: ChangeId,
+    delegations: delegation::Delegations,
     /// Directories that have got a holder since this was last emptied.
     pub newly_held: Vec<Ino>,
 }
 
 impl Leases {
     pub fn new(lease: Duration, grace: Duration) -> Self {
-        let (sessions, by_number, holders, changes, newly_held) = Default::default();
-        Self { lease, grace, sessions, by_number, holders, changes, last_change: 0, newly_held }
+        let (sessions, by_number, holders, changes, delegations, newly_held) = Default::default();
+        Self { lease, grace, sessions, by_number, holders, changes, last_change: 0, delegations, newly_held }
     }
 
     /// A node that had a session with an earlier leader. It may cache anything, for up to one lease.
@@ -72,6 +74,7 @@ impl Leases {
         let member = request.member.clone().unwrap_or_default();
         let node = NodeId::from(member.id.as_str());
         self.forget_all(&node);
+        let inherited = self.is_inherited(&node);
         let session = self.sessions.entry(node.clone()).or_insert_with(|| Session::new(member.clone(), now));
         // Once a restart has outlasted the lease, changes went on. Only a new process has no cache to mind that.
         let kept = session.confirmed && (session.state != SessionState::Away || request.holds_everything);
@@ -82,6 +85,7 @@ impl Leases {
         if kept {
             request.directories.iter().for_each(|directory| self.hold(&node, *directory));
         }
+        self.reset_delegations(&node, if kept { &request.delegations } else { &[] }, inherited, now);
         (node, kept)
     }
 
@@ -148,6 +152,7 @@ impl Leases {
 
     fn lapse(&mut self, node: &NodeId) {
         self.forget_all(node);
+        self.delegations.end_all(node);
         let Some(session) = self.sessions.get_mut(node) else { return };
         self.by_number.remove(&session.number);
         session.state = SessionState::Away;
@@ -201,6 +206,7 @@ impl Leases {
 
     /// For a directory that no longer exists.
     pub fn drop_holders(&mut self, directory: Ino) {
+        self.delegations.end(directory);
         for node in self.holders.get(&directory).cloned().unwrap_or_default() {
             self.forget(&node, directory);
         }

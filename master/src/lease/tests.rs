@@ -152,3 +152,29 @@ fn a_restart_keeps_the_session_but_holds_up_changes_for_one_lease_only() {
     assert_eq!(world.pass(9 * LEASE), [(node.clone(), false)]);
     assert_eq!(world.pass(LEASE), [(node, true)]);
 }
+
+#[test]
+fn only_a_sole_holder_gets_a_delegation_and_not_again_right_after_a_recall() {
+    let mut world = World::new();
+    let (a, b) = (world.holder("a", 5), world.holder("b", 6));
+    world.leases.hold(&a, 6);
+    assert_eq!([world.leases.delegate(&a, 6, 2), world.leases.delegate(&b, 5, 2)], [None, None]);
+    let [old, new] = [(); 2].map(|()| world.leases.delegate(&a, 5, 2).unwrap());
+    assert!(world.leases.recall_from_others([5, 6].into_iter(), Some(&a), world.now).is_empty());
+    assert_eq!(world.leases.recall_from_others([5, 6].into_iter(), Some(&b), world.now), [5]);
+    world.leases.return_delegation(&a, old, world.now);
+    assert!(world.leases.is_recalled(5));
+    world.leases.return_delegation(&a, new, world.now);
+    assert!(!world.leases.is_recalled(5) && world.leases.delegate(&a, 5, 2).is_none());
+    world.leases.expire_delegations(world.now + LEASE);
+    assert!(world.leases.delegate(&a, 5, 2).is_some());
+}
+
+#[test]
+fn a_delegation_that_is_not_returned_ends_by_itself() {
+    let mut world = World::new();
+    let a = world.holder("a", 5);
+    world.leases.delegate(&a, 5, 2).unwrap();
+    world.leases.recall_delegations(|_, root| root == 2, world.now);
+    assert_eq!([LEASE, 2 * LEASE].map(|time| world.leases.expire_delegations(world.now + time)), [false, true]);
+}

@@ -74,6 +74,11 @@ impl Tokens {
         Some(pb::Token { ino, kind: kind.into(), grant: self.serial })
     }
 
+    /// Grants the write token of a deferred file, which its node has been using already.
+    pub fn confirm(&mut self, node: &NodeId, ino: Ino) {
+        self.tokens.entry((ino, TokenKind::Write)).or_default().holder.get_or_insert((node.clone(), ino));
+    }
+
     pub fn writer(&self, ino: Ino) -> Option<&NodeId> {
         self.tokens.get(&(ino, TokenKind::Write))?.holder.as_ref().map(|(node, _)| node)
     }

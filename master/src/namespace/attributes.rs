@@ -19,13 +19,7 @@ impl Txn<'_> {
     pub(super) fn set_attributes(&mut self, set: &pb::SetAttributes) -> Result<()> {
         let mut node = self.record(set.ino)?;
         node.follows_spec &= set.mode.or(set.uid).or(set.gid).is_none();
-        let inode = &mut node.inode;
-        inode.mode = set.mode.map_or(inode.mode, |mode| inode.mode & libc::S_IFMT | mode & 0o7777);
-        inode.uid = set.uid.unwrap_or(inode.uid);
-        inode.gid = set.gid.unwrap_or(inode.gid);
-        inode.atime = set.atime.unwrap_or(inode.atime);
-        inode.mtime = set.mtime.unwrap_or(inode.mtime);
-        inode.ctime = self.now;
+        node.inode.set_attributes(set, self.now);
         self.put(node)
     }
 

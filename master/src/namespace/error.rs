@@ -40,6 +40,13 @@ pub enum Error {
     Inconsistent(String),
 }
 
+impl Error {
+    /// Whether the change is at fault, so that trying it again would not help.
+    pub fn is_final(&self) -> bool {
+        matches!(self, Self::Rejected(_) | Self::Posix(_) | Self::TooDeep(_) | Self::Invalid(_))
+    }
+}
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 pub fn refuse<T>(errno: Errno) -> Result<T> {

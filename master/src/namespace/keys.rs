@@ -164,6 +164,8 @@ impl VolumeKeys {
         absent = b'a';
         /// Present once a lost inode has been made again, so that it can be deleted for good.
         recreated = b'R';
+        /// By its first number: `Reservation`.
+        reservation = b'N';
     }
 
     keys! {

@@ -5,6 +5,7 @@
 
 mod access;
 mod attributes;
+mod deferred;
 mod error;
 mod expiry;
 mod import;
@@ -131,6 +132,16 @@ pub struct Touched {
     pub invalidation: pb::Invalidation,
     /// Whose holders must hear of it.
     pub directories: BTreeSet<Ino>,
+    /// A directory whose names were looked at.
+    pub read: Option<Ino>,
+}
+
+impl Touched {
+    /// The inodes of which no other node may have the delegation.
+    pub fn needed(&self) -> impl Iterator<Item = Ino> {
+        let pb::Invalidation { names, inodes, .. } = &self.invalidation;
+        names.iter().map(|link| link.parent).chain(inodes.iter().map(|link| link.ino)).chain(self.read)
+    }
 }
 
 /// All that follows from a transaction.

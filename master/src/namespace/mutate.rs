@@ -14,6 +14,10 @@ const MAX_TARGET: usize = 4095;
 const MAX_DEPTH: usize = 1024;
 const MAX_HOLDERS: usize = 16;
 
+pub(super) fn check_content(size: u64, holders: &[String]) -> Result<()> {
+    refuse_if(holders.len() > MAX_HOLDERS || i64::try_from(size).is_err(), Errno::INVAL)
+}
+
 impl Txn<'_> {
     pub(super) fn check_writable(&self) -> Result<()> {
         let unwritable = self.volume.source.as_ref().is_ok_and(|source| !source.can_write());
@@ -32,7 +36,7 @@ impl Txn<'_> {
             Change::SetAttributes(set) => self.set_attributes(set)?,
             Change::SetXattr(set) => self.set_xattr(set)?,
             Change::Publish(publish) if self.has_lost(publish)? => {
-                let at_path = self.recreate(publish)?;
+                let at_path = self.recreate(publish, "was open while the masters lost it")?;
                 self.publish(publish)?;
                 return Ok(pb::MutateReply { conflict: !at_path, ..self.reply()? });
             }
@@ -66,7 +70,12 @@ impl Txn<'_> {
         let parent = self.directory(create.parent)?;
         self.check_new_name(&parent, &create.name)?;
         refuse_if(self.resolve(create.parent, &create.name)?.is_some(), Errno::EXIST)?;
-        let mut node = self.new_record(self.sequence.next_ino(), create.mode & (libc::S_IFMT | 0o7777), self.now);
+        self.create_as(self.sequence.next_ino(), &parent, create)
+    }
+
+    /// The name must be free.
+    pub(super) fn create_as(&mut self, ino: Ino, parent: &InodeRecord, create: &pb::Create) -> Result<()> {
+        let mut node = self.new_record(ino, create.mode & (libc::S_IFMT | 0o7777), self.now);
         let inode = &mut node.inode;
         (inode.parent, inode.name, inode.uid, inode.gid) = (create.parent, create.name.clone(), create.uid, create.gid);
         match create.mode & libc::S_IFMT {
@@ -200,10 +209,10 @@ impl Txn<'_> {
     }
 
     fn publish(&mut self, publish: &pb::Publish) -> Result<pb::MutateReply> {
-        let mut node = self.record(publish.ino)?;
+        let node = self.record(publish.ino)?;
         refuse_if(self.is_hidden(&node.inode.name), Errno::NOENT)?;
         let (Some(old), Some(id)) = (node.content().cloned(), publish.content) else { return refuse(Errno::INVAL) };
-        refuse_if(publish.holders.len() > MAX_HOLDERS || i64::try_from(publish.size).is_err(), Errno::INVAL)?;
+        check_content(publish.size, &publish.holders)?;
         if old.id == Some(id) && !node.unpublished {
             self.set_write_state(publish.ino, publish.writer.as_ref(), false)?;
             return Ok(pb::MutateReply { inodes: vec![node.inode], ..Default::default() });
@@ -218,15 +227,26 @@ impl Txn<'_> {
             return self.publish_beside(&node, content, publish.mtime);
         }
         self.check_quota(&node, content.size.saturating_sub(node.dirty_bytes()))?;
-        self.note_writer(&mut node, publish.writer.as_ref())?;
-        node.inode.content = Some(pb::Content { object: old.object, ..content });
+        let content = pb::Content { object: old.object, ..content };
+        self.replace_content(node, content, publish.mtime, publish.writer.as_ref())?;
+        Ok(pb::MutateReply { inodes: vec![self.record(publish.ino)?.inode], ..Default::default() })
+    }
+
+    pub(super) fn replace_content(
+        &mut self,
+        mut node: InodeRecord,
+        content: pb::Content,
+        mtime: i64,
+        writer: Option<&pb::Writer>,
+    ) -> Result<()> {
+        self.note_writer(&mut node, writer)?;
+        node.inode.content = Some(content);
         // The time of the last write, as the writer's `fstat` has shown it: git takes a later one for a change.
-        node.inode.ctime = node.inode.ctime.max(publish.mtime.min(self.now));
-        (node.inode.mtime, node.unpublished) = (publish.mtime, false);
+        node.inode.ctime = node.inode.ctime.max(mtime.min(self.now));
+        (node.inode.mtime, node.unpublished) = (mtime, false);
         self.enqueue(&mut node, self.stamp());
         self.restart_clock(&mut node)?;
-        self.put(node)?;
-        Ok(pb::MutateReply { inodes: vec![self.record(publish.ino)?.inode], ..Default::default() })
+        self.put(node)
     }
 
     fn publish_beside(&mut self, original: &InodeRecord, content: pb::Content, mtime: i64) -> Result<pb::MutateReply> {

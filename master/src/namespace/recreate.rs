@@ -11,23 +11,27 @@ impl Txn<'_> {
     /// The inode is absent, and not because it was deleted.
     pub(super) fn has_lost(&self, publish: &pb::Publish) -> Result<bool> {
         let (ino, foreign) = (publish.ino, publish.file.as_ref().is_some_and(|file| file.foreign));
-        if let Some(node) = self.read::<InodeRecord>(&keys::inode(ino))? {
+        let (root, is_reserved) =
+            (self.read::<InodeRecord>(&keys::inode(ino))?.map(|it| it.root), self.is_reserved(ino)?);
+        if foreign && (is_reserved || root.is_some_and(|root| root != self.volume.root)) {
             let taken = "the masters have been replaced, and another file has this one's number";
-            let is_taken = foreign && node.root != self.volume.root;
-            return if is_taken { Err(Error::Inconsistent(taken.into())) } else { Ok(false) };
+            return Err(Error::Inconsistent(taken.into()));
         }
         let unknown = foreign
             || ino > self.sequence.counters().last_ino
+            || is_reserved
             || self.read::<Cluster>(&keys::cluster())?.is_some_and(|cluster| cluster.has_lost(ino));
-        Ok(unknown && self.read::<()>(&self.keys.recreated(ino))?.is_none())
+        Ok(root.is_none() && unknown && self.read::<()>(&self.keys.recreated(ino))?.is_none())
     }
 
     /// Makes the file as its writer's draft began from it, under its old number so that descriptors go on working.
-    /// Says whether it is at its path.
-    pub(super) fn recreate(&mut self, publish: &pb::Publish) -> Result<bool> {
+    /// Says whether it is at its path, and if not tells users `why`.
+    pub(super) fn recreate(&mut self, publish: &pb::Publish, why: &str) -> Result<bool> {
         let file = publish.file.clone().unwrap_or_default();
         self.sequence.skip_to(publish.ino);
+        self.use_number(publish.ino, None)?;
         let (directories, name) = file.path.rsplit_once('/').unwrap_or(("", &file.path));
+        let last_ino = self.sequence.counters().last_ino;
         let (parent, reached) = self.make_directories(directories, &file)?;
         let above = self.record(parent)?.inode;
 
@@ -43,13 +47,14 @@ impl Txn<'_> {
         let wanted = self.key_of(&node)?;
         if !at_path {
             node.inode.name = self.conflict_name(&node, publish.content.unwrap_or_default())?;
-            self.notice_conflict_copy(&wanted, "was open while the masters lost it", &node.inode.name)?;
+            self.notice_conflict_copy(&wanted, why, &node.inode.name)?;
         }
         node.foreign = !at_path || publish.base_object.as_ref().is_some_and(|object| object.key != wanted);
         node.unpublished = true;
         self.check_source_name(&self.record(parent)?, &node.inode.name)?;
         self.write(self.keys.recreated(publish.ino), &());
         self.add(node)?;
+        self.omit_names_after(last_ino);
         if !at_path {
             self.mark_conflict(publish.ino, if name.is_empty() { UNNAMED } else { name })?;
         }

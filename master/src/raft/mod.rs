@@ -122,6 +122,13 @@ impl Replica {
         metrics.membership_config.voter_ids().count().max(metrics.committed_membership_config.voter_ids().count())
     }
 
+    /// Whether any master that may lead next would take deferred files. In the middle of an upgrade some would not.
+    pub fn all_take_deferred(&self) -> bool {
+        let (metrics, known) = (self.raft.server_metrics(), self.peers.takes_deferred.lock());
+        let mut voters = metrics.borrow_watched().membership_config.voter_ids().collect::<Vec<_>>().into_iter();
+        voters.all(|id| id == self.id || known.get(&ordinal(id)) == Some(&true))
+    }
+
     /// The address of another master that is believed to lead.
     pub fn leader_hint(&self) -> Option<String> {
         let metrics = self.raft.server_metrics().borrow_watched().clone();

@@ -41,6 +41,8 @@ pub struct Peers {
     wanted: BTreeMap<u64, String>,
     channels: Arc<Mutex<BTreeMap<String, Channel>>>,
     pub shortages: Arc<Reports>,
+    /// What each follower has last said of that.
+    pub takes_deferred: Arc<Mutex<BTreeMap<u64, bool>>>,
 }
 
 pub struct Peer {
@@ -52,7 +54,8 @@ pub struct Peer {
 impl Peers {
     pub fn new(config: &Config) -> Self {
         let (network, wanted) = (config.network.clone(), config.peers.clone());
-        Self { network, wanted, channels: Arc::default(), shortages: Arc::default() }
+        let (channels, shortages, takes_deferred) = Default::default();
+        Self { network, wanted, channels, shortages, takes_deferred }
     }
 
     /// The configured address wins over the one that a member joined with.
@@ -124,6 +127,7 @@ impl RaftNetworkV2<Types> for Peer {
         let append = async |mut client: ReplicaClient<Channel>| {
             let reply = client.append(message(self.id, &request)).await?;
             self.peers.shortages.note(self.id, reply.get_ref().shortage());
+            self.peers.takes_deferred.lock().insert(ordinal(self.id), reply.get_ref().takes_deferred);
             Ok(reply)
         };
         Ok(self.call(CALL_TIMEOUT, append).await?)

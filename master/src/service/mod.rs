@@ -153,7 +153,7 @@ methods! {
     "Drain" drain(DrainRequest) -> Empty;
     {
         async fn status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::StatusReply> {
-            let mut reply = self.call("Status", async |leader| leader.status(request.into_inner())).await?;
+            let mut reply = self.call("Status", async |leader| leader.status(request.into_inner()).await).await?;
             let calls = self.calls.lock();
             reply.get_mut().calls = calls.iter().map(|(method, count)| (method.to_string(), *count)).collect();
             Ok(reply)

@@ -32,6 +32,7 @@ impl replica_server::Replica for Replica {
     async fn append(&self, request: Request<RaftMessage>) -> Reply<RaftMessage> {
         let mut reply = reply(self.raft.append_entries(self.accept(request.into_inner())?).await)?;
         reply.get_mut().set_shortage(self.shortage());
+        reply.get_mut().takes_deferred = true;
         Ok(reply)
     }
 

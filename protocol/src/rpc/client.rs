@@ -46,6 +46,11 @@ impl Masters {
         self.repeat(timeout, |channel| send(MasterClient::new(channel).max_decoding_message_size(MAX_MESSAGE))).await
     }
 
+    /// Whether the only master runs in this process, which is then its only node too.
+    pub fn is_within_process(&self) -> bool {
+        self.network.local_master().is_some()
+    }
+
     /// One try at a change, for use within `call`.
     pub async fn mutate(
         &self,

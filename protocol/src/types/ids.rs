@@ -7,7 +7,7 @@ use std::{
 
 use ring::digest;
 
-use crate::pb::{Content, ContentId, Credentials, Inode, Object};
+use crate::pb::{Content, ContentId, Credentials, Inode, Object, SetAttributes};
 
 /// The name of the CSI driver.
 pub const DRIVER: &str = "csi.larderfs.io";
@@ -61,6 +61,13 @@ impl Inode {
 
     pub fn is_file(&self) -> bool {
         self.mode & libc::S_IFMT == libc::S_IFREG
+    }
+
+    pub fn set_attributes(&mut self, set: &SetAttributes, now: i64) {
+        self.mode = set.mode.map_or(self.mode, |mode| self.mode & libc::S_IFMT | mode & 0o7777);
+        (self.uid, self.gid) = (set.uid.unwrap_or(self.uid), set.gid.unwrap_or(self.gid));
+        (self.atime, self.mtime) = (set.atime.unwrap_or(self.atime), set.mtime.unwrap_or(self.mtime));
+        self.ctime = now;
     }
 
     pub fn size(&self) -> u64 {

@@ -3,7 +3,7 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use larder_data::{Backing, Format, Placement};
-use larder_protocol::pb::{self, Inode, mutate_request::Change};
+use larder_protocol::pb::{self, Inode};
 use larder_vfs::{
     Error as VfsError,
     files::Access,
@@ -146,12 +146,12 @@ impl Mount {
         self.undo_open(caller).await;
         let _busy = self.invalidator.busy(self.ino(parent));
         let new = NewFile { mode: libc::S_IFREG | mode & 0o7777, ..NewFile::default() };
-        let node = self.volume.data.node_id().into();
+        let (node, exclusive) = (self.volume.data.node_id().into(), flags & libc::O_EXCL != 0);
         let writer = Some(pb::Writer { node, state: pb::WriteState::Open.into(), ..Default::default() });
         let create = pb::Create { writing: true, writer, ..new.at(self.ino(parent), name, (caller.uid, caller.gid))? };
-        let (session, reply) = match self.volume.mutate(self.by(Some(caller)), Change::Create(create), None).await {
+        let (session, reply) = match self.volume.create(self.by(Some(caller)), create, exclusive).await {
             // Another node was first. The kernel looks again, and checks that the caller may open that file.
-            Err(VfsError::Exists(_)) if flags & libc::O_EXCL == 0 => {
+            Err(VfsError::Exists(_)) if !exclusive => {
                 let winner = self.volume.find(self.ino(parent), name).await?;
                 return Err(self.invalidator.refuse(caller, winner.map_or(0, |inode| inode.ino)));
             }

@@ -71,7 +71,10 @@ impl Commands {
         };
         // Statistics also tell that the mount is served, so they don't wait to learn who asks.
         let user = &if let Request::Stats = request { User::default() } else { user.await };
-        let seen = async || self.volume.inode(ino).await.map(|inode| inode.value);
+        let seen = async || {
+            self.volume.end_deferral().await?;
+            self.volume.inode(ino).await.map(|inode| inode.value)
+        };
         let writable = async || seen().await.and_then(|inode| user.check_may_write(&inode).map(|()| inode));
         macro_rules! answer {
             ($work:expr) => {
@@ -174,6 +177,7 @@ impl Commands {
     async fn flush(&self, top: &Inode, mark: u64) -> Result<Progress> {
         if mark == 0 {
             self.volume.publish_below(top.ino).await?;
+            self.volume.end_deferral().await?;
         }
         self.volume.master.flush(top.ino, "", mark, FLUSH_ROUND).await.map(Progress::from)
     }

@@ -2,6 +2,7 @@
 
 mod budget;
 mod cache;
+mod change;
 mod directory;
 mod recent;
 
@@ -16,15 +17,21 @@ use std::{
 pub use budget::Budget;
 pub use cache::Entry;
 use cache::{Cache, Ticket, holder_of};
+pub use change::MutateOptions;
 use larder_protocol::{
     Ino,
-    pb::{self, Inode, mutate_request::Change},
+    pb::{self, Inode},
 };
 use parking_lot::{Mutex, MutexGuard};
 use recent::Recent;
 use tokio::time::Instant;
 
-use crate::{Error, Result, master::Master, rpc};
+use crate::{
+    Error, Result,
+    deferred::{Carry, Deferred, Made, Unsent},
+    master::Master,
+    rpc,
+};
 
 const PAGE: u32 = 1024;
 /// About what one `readdir` reply has room for.
@@ -50,19 +57,12 @@ impl<T> Leased<T> {
     }
 }
 
-/// How a change is sent.
-#[derive(Default)]
-pub struct MutateOptions {
-    /// Random if absent.
-    pub id: Option<pb::RequestId>,
-    /// The answer may be an old one, replayed.
-    pub repeat: bool,
-    pub durable: bool,
-    pub in_use: Vec<Ino>,
-}
-
 pub struct Namespace {
     pub(crate) master: Master,
+    /// It is asked before the cache. Where both are locked, this is first.
+    pub deferred: Arc<Deferred>,
+    /// A task is sending the deferred files that are due.
+    is_sending: AtomicBool,
     budget: Arc<Budget>,
     cache: Arc<Mutex<Cache>>,
     recent: Mutex<Recent>,
@@ -73,9 +73,9 @@ pub struct Namespace {
 }
 
 impl Namespace {
-    pub(crate) fn new(master: Master, budget: Arc<Budget>) -> Self {
-        let (cache, recent) = (budget.new_cache(), Mutex::default());
-        Self { master, budget, cache, recent, outlives_lease: false.into(), listable: true.into() }
+    pub(crate) fn new(master: Master, budget: Arc<Budget>, deferred: Arc<Deferred>) -> Self {
+        let (cache, (recent, is_sending, outlives_lease)) = (budget.new_cache(), Default::default());
+        Self { master, deferred, is_sending, budget, cache, recent, outlives_lease, listable: true.into() }
     }
 
     pub(crate) fn configure(&self, outlives_lease: bool, listable: bool) {
@@ -98,12 +98,53 @@ impl Namespace {
         if self.outlives_lease.load(Relaxed) { Ok(session.deadline()) } else { session.leased().await }
     }
 
+    /// A deferred file is as it was made only within the session that it was made in. Otherwise it is sent first.
+    async fn if_current(&self, unsent: Option<Unsent>) -> Result<Option<Arc<Inode>>> {
+        match unsent {
+            Some(old) if old.session == 0 || old.session != self.master.session.id() => {
+                self.send_deferred(Carry::File(old.inode.ino)).await.map(|()| None)
+            }
+            unsent => Ok(unsent.map(|unsent| unsent.inode)),
+        }
+    }
+
+    fn with_times(&self, inode: Arc<Inode>) -> Arc<Inode> {
+        if inode.is_dir() { self.deferred.state().with_times(inode) } else { inode }
+    }
+
+    /// None if the master must be asked.
+    pub(crate) async fn make_deferred(&self, session: u64, file: pb::DeferredFile) -> Result<Option<Leased<Made>>> {
+        let (until, place) = (self.lease().await?, file.inode.as_ref().map(|it| (it.parent, it.name.clone())));
+        let is_free = || {
+            place.is_some_and(|(parent, name)| self.cache().lookup(parent, &name, Instant::now()) == Some(None))
+                && self.master.session.id() == session
+        };
+        let made = self.deferred.make((&self.master.volume, session), file, is_free).await;
+        Ok(made.map(|value| Leased { value, until: Some(until) }))
+    }
+
     /// With `fresh` the master asks the source.
     pub async fn lookup(&self, parent: Ino, name: &str, fresh: bool) -> Result<Leased<Option<Arc<Inode>>>> {
         let until = self.lease().await?;
-        if !fresh && let Some(value) = self.cached_name(parent, name).await {
-            return Ok(Leased { value, until: Some(until) });
+        let unsent = self.deferred.state().named(parent, name);
+        if let Some(inode) = self.if_current(unsent).await? {
+            return Ok(Leased { value: Some(inode), until: Some(until) });
         }
+        let known = if fresh { None } else { self.cached_name(parent, name).await };
+        let found = match known {
+            Some(value) => Leased { value, until: Some(until) },
+            None => self.lookup_at_master(parent, name, fresh, until).await?,
+        };
+        Ok(found.map(|inode| inode.map(|inode| self.with_times(inode))))
+    }
+
+    async fn lookup_at_master(
+        &self,
+        parent: Ino,
+        name: &str,
+        fresh: bool,
+        until: Instant,
+    ) -> Result<Leased<Option<Arc<Inode>>>> {
         let ticket = self.ticket();
         let request =
             |session| pb::LookupRequest { session, volume: self.master.id(), parent, name: name.into(), fresh };
@@ -140,15 +181,17 @@ impl Namespace {
     /// [`Error::NotFound`] once it has no name.
     pub async fn inode(&self, ino: Ino) -> Result<Leased<Arc<Inode>>> {
         let until = self.lease().await?;
-        let cached = self.cache().inode(ino, Instant::now());
-        match cached {
-            Some(value) => Ok(Leased { value, until: Some(until) }),
+        let unsent = self.deferred.state().file(ino);
+        let known = self.if_current(unsent).await?.or_else(|| self.cache().inode(ino, Instant::now()));
+        match known {
+            Some(inode) => Ok(Leased { value: self.with_times(inode), until: Some(until) }),
             None => self.inode_at_master(ino, false).await,
         }
     }
 
     /// Past the cache, and with `fresh` past the master too.
     pub async fn inode_at_master(&self, ino: Ino, fresh: bool) -> Result<Leased<Arc<Inode>>> {
+        self.send_deferred(Carry::File(ino)).await?;
         let (until, ticket) = (self.master.session.deadline(), self.ticket());
         let request = |session| pb::GetInodeRequest { session, volume: self.master.id(), ino, fresh };
         let reply = match fresh {
@@ -173,7 +216,8 @@ impl Namespace {
         } else {
             self.recent.lock().note(inode.clone());
         }
-        Ok(Leased { value: inode, until: keep.then_some(until) })
+        drop(cache);
+        Ok(Leased { value: self.with_times(inode), until: keep.then_some(until) })
     }
 
     /// An inode as last seen, for a caller that found it by name just before another node removed it.
@@ -183,12 +227,18 @@ impl Namespace {
 
     /// Entries after a cookie; none at the end.
     pub async fn list(&self, directory: Ino, after: u64) -> Result<Leased<Vec<Entry>>> {
+        // Only the master gives names their cookies.
+        if self.deferred.state().has_files_in(directory) {
+            self.send_deferred(Carry::All).await?;
+        }
         let until = self.lease().await?;
         let cached = self.cache().page(directory, after, CACHED_PAGE, Instant::now());
-        match cached {
-            Some(value) => Ok(Leased { value, until: Some(until) }),
-            None => self.list_at_master(directory, after, until, false).await,
-        }
+        let page = match cached {
+            Some(value) => Leased { value, until: Some(until) },
+            None => self.list_at_master(directory, after, until, false).await?,
+        };
+        Ok(page
+            .map(|all| all.into_iter().map(|entry| Entry { inode: self.with_times(entry.inode), ..entry }).collect()))
     }
 
     async fn list_at_master(
@@ -225,54 +275,6 @@ impl Namespace {
         Ok(path)
     }
 
-    /// Makes a change, and returns the session that the answer belongs to as well.
-    pub async fn mutate(&self, change: Change, options: MutateOptions) -> Result<(u64, Leased<pb::MutateReply>)> {
-        let (until, ticket) = (self.master.session.deadline(), self.ticket());
-        let id = options.id.or_else(|| Some(pb::RequestId { client: rand::random(), serial: rand::random() }));
-        let request = |session| pb::MutateRequest {
-            session,
-            volume: self.master.id(),
-            id,
-            durable: options.durable,
-            in_use: options.in_use.clone(),
-            change: Some(change.clone()),
-        };
-        let send = |master, session| self.master.session.masters.mutate(master, request(session));
-        let answer = self.master.session.call_in_session(send).await;
-        let mut cache = self.cache();
-        let (session, reply) = answer.inspect_err(|_| drop_affected(&mut cache, &change))?;
-
-        let entries = reply.names.iter().filter_map(|name| name.entry.as_ref()?.inode.as_ref());
-        let inodes: Vec<_> = entries.chain(&reply.inodes).collect();
-        let mentioned = || inodes.iter().map(|inode| inode.ino).chain(reply.names.iter().map(|name| name.parent));
-        let holders = inodes.iter().map(|inode| holder_of(inode)).filter(|ino| cache.is_leaving(*ino));
-        let keep = reply.cachable && !options.repeat && holders.count() == 0 && cache.untouched(ticket, mentioned());
-        for ino in mentioned() {
-            cache.drop_inode(ino);
-        }
-        let now = Instant::now();
-        for name in &reply.names {
-            if keep {
-                cache.put_name(name.parent, &name.name, name.entry.clone().map(Entry::from).as_ref(), now);
-            } else {
-                cache.drop_name(name.parent, &name.name);
-            }
-        }
-        for inode in inodes {
-            if !keep || inode.nlink == 0 {
-                self.recent.lock().note(Arc::new(inode.clone()));
-                continue;
-            }
-            cache.put_inode(Arc::new(inode.clone()), holder_of(inode), now);
-            if inode.is_dir()
-                && matches!(&change, Change::Create(new) if new.parent == inode.parent && new.name == inode.name)
-            {
-                cache.put_page(inode.ino, 0, &[], true, now);
-            }
-        }
-        Ok((session, Leased { value: reply, until: keep.then_some(until) }))
-    }
-
     pub fn invalidate(&self, invalidation: &pb::Invalidation) {
         let mut cache = self.cache();
         for link in &invalidation.names {
@@ -283,29 +285,5 @@ impl Namespace {
                 self.recent.lock().note(inode);
             }
         }
-    }
-}
-
-/// Drops what a failed change would have touched: it may have happened all the same, or failed on news that we lack.
-fn drop_affected(cache: &mut Cache, change: &Change) {
-    let (names, ino) = match change {
-        Change::Create(create) => (vec![(create.parent, &create.name)], None),
-        Change::Remove(remove) => (vec![(remove.parent, &remove.name)], None),
-        Change::Rename(rename) => (vec![(rename.parent, &rename.name), (rename.new_parent, &rename.new_name)], None),
-        Change::Link(link) => (vec![(link.parent, &link.name)], Some(link.ino)),
-        Change::SetAttributes(set) => (vec![], Some(set.ino)),
-        Change::SetXattr(set) => (vec![], Some(set.ino)),
-        Change::Publish(publish) => (vec![], Some(publish.ino)),
-        Change::Sync(_) | Change::SetWriteState(_) => (vec![], None),
-    };
-    for (parent, name) in names {
-        if let Some(Some(inode)) = cache.lookup(parent, name, Instant::now()) {
-            cache.drop_inode(inode.ino);
-        }
-        cache.drop_name(parent, name);
-        cache.drop_inode(parent);
-    }
-    if let Some(ino) = ino {
-        cache.drop_inode(ino);
     }
 }

@@ -26,13 +26,13 @@ impl Volume {
             // The publication still to come must carry this time, not that of the last write.
             view.written = view.written.map(|written| set.mtime.unwrap_or(written));
             if view.inode.nlink == 0 {
-                let inode = Arc::make_mut(&mut view.inode);
-                inode.mode = set.mode.map_or(inode.mode, |mode| inode.mode & libc::S_IFMT | mode);
-                (inode.uid, inode.gid) = (set.uid.unwrap_or(inode.uid), set.gid.unwrap_or(inode.gid));
-                (inode.atime, inode.mtime) = (set.atime.unwrap_or(inode.atime), set.mtime.unwrap_or(inode.mtime));
-                inode.ctime = now();
+                Arc::make_mut(&mut view.inode).set_attributes(&set, now());
                 return Ok(());
             }
+        }
+        if let Some(reply) = self.defer_attributes(&set).await? {
+            self.announce(by.frontend, &reply).await;
+            return Ok(());
         }
         self.mutate(by, Change::SetAttributes(set), None).await.map(drop)
     }

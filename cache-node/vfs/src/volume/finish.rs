@@ -61,7 +61,8 @@ impl Volume {
             (true, true) => self.sync(file).await,
             (false, _) => self.publish_and_verify(file, lock, durable).await,
         };
-        let fenced = std::mem::take(&mut file.view().fenced);
+        let displaced = self.names.deferred.state().take_displaced(file.ino);
+        let fenced = std::mem::take(&mut file.view().fenced) || displaced;
         published?;
         if fenced {
             return Err(Error::Conflict { copy: "a conflict copy".into() });

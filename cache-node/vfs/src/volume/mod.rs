@@ -1,6 +1,7 @@
 //! One volume on this node, shared by its frontends. Its parts keep the state; here are the calls that span several.
 
 mod attributes;
+mod deferral;
 pub mod dir_prefetch;
 mod discard;
 mod drafts;
@@ -33,6 +34,7 @@ pub use self::{
 };
 use crate::{
     Error, Result,
+    deferred::{Carry, Deferred},
     files::{Files, Removals},
     found,
     frontend::Frontends,
@@ -51,6 +53,7 @@ pub struct Shared {
     pub session: Arc<Session>,
     pub data: Arc<Data>,
     pub names: Arc<Budget>,
+    pub deferred: Arc<Deferred>,
     /// Where multipart uploads are recorded.
     pub upload_records: Option<PathBuf>,
 }
@@ -81,8 +84,13 @@ pub struct Volume {
 impl Volume {
     pub async fn open(id: &str, cluster: String, shared: &Shared) -> Result<Arc<Self>> {
         let master = Master { session: shared.session.clone(), volume: id.into() };
+        let names = Arc::new(Namespace::new(master.clone(), shared.names.clone(), shared.deferred.clone()));
+        // The last process's. The sweep tries again.
+        if let Err(error) = names.send_deferred(Carry::All).await {
+            tracing::warn!(volume = id, %error, "can't tell the master of new files yet");
+        }
         let settings = Settings::new(master.describe().await?).await?;
-        let (root, names) = (settings.described.root, Arc::new(Namespace::new(master.clone(), shared.names.clone())));
+        let root = settings.described.root;
         let (policy, outage) = (Arc::new(Policy::new(settings, names.clone())), Arc::new(Outage::new(id.into())));
         let (files, removals, frontends, counters, pins, losses) = Default::default();
         let volume = Arc::new_cyclic(|this| Self {

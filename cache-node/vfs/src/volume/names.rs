@@ -85,15 +85,36 @@ impl Volume {
     /// `victim` is the file that loses a name by it. Also says which session the answer belongs to.
     pub async fn mutate(
         self: &Arc<Self>,
+        by: Requester<'_>,
+        change: Change,
+        victim: Option<&Inode>,
+    ) -> Result<(u64, Leased<pb::MutateReply>)> {
+        let makes_directory = matches!(&change, Change::Create(create) if create.mode & libc::S_IFMT == libc::S_IFDIR);
+        self.mutate_with(by, change, victim, makes_directory && self.may_defer()).await
+    }
+
+    pub(super) async fn mutate_with(
+        self: &Arc<Self>,
         Requester { frontend, id, repeat }: Requester<'_>,
         change: Change,
         victim: Option<&Inode>,
+        wants_delegation: bool,
     ) -> Result<(u64, Leased<pb::MutateReply>)> {
         self.policy.check_writable()?;
         let _removal = victim.map(|inode| self.removals.begin(inode.ino));
         let in_use = victim.iter().map(|inode| inode.ino).filter(|ino| self.in_use(*ino)).collect();
-        let (session, reply) = self.names.mutate(change, MutateOptions { id, repeat, in_use, durable: false }).await?;
-        for inode in &reply.value.inodes {
+        if let Some(victim) = victim.filter(|victim| victim.is_dir()) {
+            self.names.deferred.state().stop(|_, directory| directory == victim.ino);
+        }
+        let options = MutateOptions { id, repeat, in_use, wants_delegation, durable: false };
+        let (session, reply) = self.names.mutate(change, options).await?;
+        self.announce(frontend, &reply.value).await;
+        Ok((session, reply))
+    }
+
+    /// Tells the open files and the frontends of a change that was made through `frontend`.
+    pub(super) async fn announce(self: &Arc<Self>, frontend: &dyn Frontend, reply: &pb::MutateReply) {
+        for inode in &reply.inodes {
             // The requester may have reached it by only one of several ways.
             frontend.expire(inode.ino);
             match self.files.current(inode.ino) {
@@ -102,13 +123,12 @@ impl Volume {
                 None => {}
             }
         }
-        reply.value.pinned.iter().for_each(|ino| self.fetch_orphan(*ino));
+        reply.pinned.iter().for_each(|ino| self.fetch_orphan(*ino));
         for other in self.frontends.all() {
             if !std::ptr::addr_eq(&*other, frontend) {
-                other.invalidate_local(&reply.value).await;
+                other.invalidate_local(reply).await;
             }
         }
-        Ok((session, reply))
     }
 
     pub async fn link(self: &Arc<Self>, by: Requester<'_>, link: pb::HardLink) -> Result<Leased<Arc<Inode>>> {

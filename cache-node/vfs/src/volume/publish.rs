@@ -24,6 +24,8 @@ const REST_OF_APPEND: Duration = Duration::from_secs(5);
 impl Volume {
     pub(super) async fn publish_and_verify(&self, file: &File, lock: &mut WriteLock, durable: bool) -> Result<()> {
         self.publish_under(file, lock, durable).await?;
+        // An earlier `close` may have failed to send it.
+        self.await_published(file.ino).await?;
         if durable && lock.unsynced {
             self.sync(file).await?;
             lock.unsynced = false;
@@ -79,20 +81,28 @@ impl Volume {
         };
 
         let (content, options) = (request.content.unwrap_or_default(), MutateOptions { durable, ..<_>::default() });
-        let Some((_, reply)) = found(self.names.mutate(Change::Publish(request), options).await)? else {
-            return self.confirm_deleted(file).await;
+        let deferred = if durable || through { None } else { self.defer_publish(&request).await? };
+        let reply = match deferred {
+            Some(reply) => reply,
+            None => match found(self.names.mutate(Change::Publish(request), options).await)? {
+                Some((_, reply)) => reply.value,
+                None => return self.confirm_deleted(file).await,
+            },
         };
         if let Some(draft) = sealed_draft {
             draft.published(content).await?;
         }
         (lock.unsynced, lock.unsent) = (!durable, through);
         file.view().writes.note_reported(state);
-        let outcome = Outcome::of(&reply.value, file.ino);
+        let outcome = Outcome::of(&reply, file.ino);
         let inode = match &outcome {
             Outcome::Accepted(Some(inode)) => inode.clone(),
             _ => self.names.inode_at_master(file.ino, false).await?.value,
         };
         self.published(file, inode, content).await;
+        if found(self.await_published(file.ino).await)?.is_none() {
+            return self.confirm_deleted(file).await;
+        }
         let Outcome::Conflict { copy } = outcome else { return Ok(()) };
         // Under the write lock, so that no `close` slips by before it is set.
         let mut view = file.view();

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use super::Volume;
 use crate::{
     Error, Result,
+    deferred::Carry,
     files::{Access, File, WriteLock, content_id},
 };
 
@@ -196,6 +197,7 @@ impl Volume {
         if self.has_token(lock) || file.view().inode.nlink == 0 {
             return Ok(());
         }
+        self.names.send_deferred(Carry::File(file.ino)).await?;
         let (session, granted) = self.master.acquire(file.ino, TokenKind::Write).await?;
         lock.token = granted.token.map(|token| (session, token));
         let Some(inode) = granted.inode.map(Arc::new) else {

@@ -4,6 +4,7 @@ mod answers;
 mod db;
 mod dispatch;
 mod evictions;
+mod holding;
 mod imports;
 mod loads;
 mod members;
@@ -20,7 +21,7 @@ use std::{
 use larder_protocol::policy::VolumeSpec;
 use tokio::sync::Notify;
 
-pub use self::{answers::*, db::*, dispatch::*, imports::*, loads::*, schedule::*, walks::*};
+pub use self::{answers::*, db::*, dispatch::*, holding::*, imports::*, loads::*, schedule::*, walks::*};
 use self::{members::Members, refusals::Refusals};
 use super::{Error, Result, WireError, prelude::*};
 

@@ -27,11 +27,13 @@ pub struct Refusals {
 }
 
 impl Refusals {
-    pub fn note(&mut self, job: &Job, outcome: &Outcome) {
+    /// Says whether it was refused.
+    pub fn note(&mut self, job: &Job, outcome: &Outcome) -> bool {
         let need = || (if job.deletes() { Right::Delete } else { Right::Write }, split_key(&job.keys[0]).0.to_owned());
         match outcome {
             Outcome::Failed(failure) if is_denial(&failure.clone().into()) => {
                 with_room(&mut self.of_tasks, MAX_DIRECTORIES).insert(need(), (now(), failure.clone().into()));
+                return true;
             }
             Outcome::Stored(_) | Outcome::Done(_) if !self.of_tasks.is_empty() => {
                 self.of_tasks.remove(&need());
@@ -39,6 +41,7 @@ impl Refusals {
             }
             _ => {}
         }
+        false
     }
 
     /// After a change of the credentials or settings. The tasks are tried again, and tell.

@@ -166,17 +166,23 @@ impl Leader {
     }
 
     pub async fn check_contents(&self, request: pb::CheckContentsRequest) -> Result<pb::CheckContentsReply> {
-        let mut statuses = Vec::new();
+        let mut reply = pb::CheckContentsReply::default();
         for slice in request.contents.chunks(SLICE) {
             {
                 let state = self.lock()?;
                 for it in slice {
-                    statuses.push(state.content_status(&it.volume, it.ino, it.content.unwrap_or_default())?.into());
+                    let volume = state.volume(&it.volume).ok();
+                    if volume.map_or(Ok(false), |volume| state.read(&volume, |txn| txn.is_reserved(it.ino)))? {
+                        reply.push_fates(ContentStatus::Unknown);
+                        reply.reserved.push(it.ino);
+                    } else {
+                        reply.push_fates(state.content_status(&it.volume, it.ino, it.content.unwrap_or_default())?);
+                    }
                 }
             }
             tokio::task::yield_now().await;
         }
         self.make_durable().await?;
-        Ok(pb::CheckContentsReply { fates: statuses })
+        Ok(reply)
     }
 }

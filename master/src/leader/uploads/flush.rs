@@ -96,6 +96,10 @@ impl Leader {
     }
 
     pub async fn flush(self: &Arc<Self>, request: pb::FlushRequest) -> Result<pb::FlushReply> {
+        // A node has sent its own.
+        if request.session == 0 {
+            self.recall_closed_files().await?;
+        }
         let deadline = Instant::now() + Duration::from_millis(request.wait_ms.into()).min(LONGEST_WAIT);
         let mark = {
             let state = self.lock()?;

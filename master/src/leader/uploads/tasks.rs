@@ -114,7 +114,9 @@ impl Leader {
             {
                 state.change(&volume, |txn| txn.give_up_finished(job.ino, version))?;
             }
-            state.health.entry(volume.id.clone()).or_default().refusals.note(&job, &outcome);
+            if state.health.entry(volume.id.clone()).or_default().refusals.note(&job, &outcome) {
+                state.leases.recall_delegations(|_, root| root == volume.root, now());
+            }
             let obsolete = state.read(&volume, |txn| txn.is_obsolete(&job))?;
             if let Outcome::Failed(failure) = &outcome {
                 state.note_failure(id, failure.clone().into());
