@@ -17,6 +17,7 @@ use rustls::{
     version::TLS13,
 };
 use tokio::{
+    io::BufReader,
     net::{TcpListener, TcpStream},
     sync::mpsc,
     task::{JoinSet, spawn_blocking},
@@ -32,6 +33,10 @@ pub const SERVER_NAME: &str = "larder";
 
 const HANDSHAKE: Duration = Duration::from_secs(5);
 const MAX_HANDSHAKES: usize = 1024;
+/// rustls by itself reads 4 KiB at a time.
+const READ_BUFFER: usize = 64 << 10;
+
+type Dialled = TokioIo<client::TlsStream<BufReader<TcpStream>>>;
 
 /// The authority's certificate, and this member's certificate and key.
 #[derive(Clone, PartialEq)]
@@ -118,11 +123,16 @@ impl Tls {
         }
     }
 
-    pub(super) async fn connect(self: Arc<Self>, address: String) -> io::Result<TokioIo<client::TlsStream<TcpStream>>> {
+    pub(super) async fn connect(self: Arc<Self>, address: String) -> io::Result<Dialled> {
         let stream = TcpStream::connect(&address).await?;
         stream.set_nodelay(true)?;
         let name = ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?;
-        self.current().await.connector.connect(name, stream).await.map(TokioIo::new)
+        self.current()
+            .await
+            .connector
+            .connect(name, BufReader::with_capacity(READ_BUFFER, stream))
+            .await
+            .map(TokioIo::new)
     }
 
     /// Handshakes run side by side, so that a silent client holds up nobody. Listens until the stream is dropped.
@@ -227,7 +237,10 @@ mod tests {
             .with_no_client_auth();
         let stream = TcpStream::connect(&address).await.unwrap();
         let name = SERVER_NAME.try_into().unwrap();
-        let mut stream = TlsConnector::from(Arc::new(anonymous)).connect(name, stream).await.unwrap();
+        let mut stream = TlsConnector::from(Arc::new(anonymous))
+            .connect(name, BufReader::with_capacity(READ_BUFFER, stream))
+            .await
+            .unwrap();
         assert!(stream.read_u8().await.unwrap_err().to_string().contains("CertificateRequired"));
     }
 
