@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_protocol::pb::{Shortage, mutate_request::Change};
 
-use super::{Error, Leader, Result, State, now, prelude::*};
+use super::{Error, Leader, Result, State, prelude::*};
 
 impl Leader {
     /// Gives the `deferred` and `displaced` of the reply. Each file is a change of its own, with its own place in the
