@@ -26,8 +26,6 @@ use crate::{Error, Result, observe, pb::master_server::Master};
 pub const MAX_MESSAGE: usize = 32 << 20;
 
 const WINDOW: u32 = 8 << 20;
-/// HTTP/2's default of 16 KiB costs a system call and a partly filled TLS record for each.
-const FRAME: u32 = 256 << 10;
 const PING: Duration = Duration::from_secs(2);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -116,7 +114,6 @@ impl Network {
             .connect_timeout(Duration::from_secs(2))
             .http2_keep_alive_interval(PING)
             .keep_alive_timeout(PING_TIMEOUT)
-            .max_frame_size(FRAME)
             .initial_stream_window_size(WINDOW)
             .initial_connection_window_size(4 * WINDOW);
         let Some(tls) = self.tls.clone().filter(|_| !address.starts_with("unix:")) else {

@@ -17,7 +17,6 @@ use rustls::{
     version::TLS13,
 };
 use tokio::{
-    io::BufReader,
     net::{TcpListener, TcpStream},
     sync::mpsc,
     task::{JoinSet, spawn_blocking},
@@ -33,10 +32,6 @@ pub const SERVER_NAME: &str = "larder";
 
 const HANDSHAKE: Duration = Duration::from_secs(5);
 const MAX_HANDSHAKES: usize = 1024;
-/// rustls by itself reads 4 KiB at a time.
-const READ_BUFFER: usize = 64 << 10;
-
-type Dialled = TokioIo<client::TlsStream<BufReader<TcpStream>>>;
 
 /// The authority's certificate, and this member's certificate and key.
 #[derive(Clone, PartialEq)]
@@ -123,16 +118,11 @@ impl Tls {
         }
     }
 
-    pub(super) async fn connect(self: Arc<Self>, address: String) -> io::Result<Dialled> {
+    pub(super) async fn connect(self: Arc<Self>, address: String) -> io::Result<TokioIo<client::TlsStream<TcpStream>>> {
         let stream = TcpStream::connect(&address).await?;
         stream.set_nodelay(true)?;
         let name = ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?;
-        self.current()
-            .await
-            .connector
-            .connect(name, BufReader::with_capacity(READ_BUFFER, stream))
-            .await
-            .map(TokioIo::new)
+        self.current().await.connector.connect(name, stream).await.map(TokioIo::new)
     }
 
     /// Handshakes run side by side, so that a silent client holds up nobody. Listens until the stream is dropped.
@@ -237,10 +227,7 @@ mod tests {
             .with_no_client_auth();
         let stream = TcpStream::connect(&address).await.unwrap();
         let name = SERVER_NAME.try_into().unwrap();
-        let mut stream = TlsConnector::from(Arc::new(anonymous))
-            .connect(name, BufReader::with_capacity(READ_BUFFER, stream))
-            .await
-            .unwrap();
+        let mut stream = TlsConnector::from(Arc::new(anonymous)).connect(name, stream).await.unwrap();
         assert!(stream.read_u8().await.unwrap_err().to_string().contains("CertificateRequired"));
     }
 
